@@ -1,0 +1,94 @@
+"""The errors and the warning that users meet, and helpers that word them."""
+
+from __future__ import annotations
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+
+
+class OdeformulaError(ValueError):
+    """The base of every error that odeformula raises.
+
+    >>> import odeformula as odf
+    >>> issubclass(odf.DataError, odf.OdeformulaError)
+    True
+    """
+
+
+class FormulaError(OdeformulaError):
+    """The formula, or an argument that describes the model, cannot be understood.
+
+    >>> import odeformula as odf
+    >>> try:
+    ...     odf.ode("d(X) ~ X**2", {"t": [0, 1, 2], "X": [1, 2, 4]})
+    ... except odf.FormulaError as error:
+    ...     print("I(X**2)" in str(error))
+    True
+    """
+
+
+class DataError(OdeformulaError):
+    """A table or file cannot be used as it is.
+
+    >>> import odeformula as odf
+    >>> try:
+    ...     odf.ode("d(log X) ~ 1", {"t": [0, 1, 2], "X": [1, 0, 4]})
+    ... except odf.DataError as error:
+    ...     print("row 1" in str(error))
+    True
+    """
+
+
+class FitError(OdeformulaError):
+    """A method cannot take the model, or ended with no estimate.
+
+    >>> import odeformula as odf
+    >>> try:
+    ...     odf.simulate("d(X) = X^2", {}, {"X": 1}, [0, 2])
+    ... except odf.FitError as error:
+    ...     print("could not be solved" in str(error))
+    True
+    """
+
+
+class OdeformulaWarning(UserWarning):
+    """The class of every warning that odeformula gives.
+
+    >>> import warnings, odeformula as odf
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", odf.OdeformulaWarning)  # a failed fit now raises
+    """
+
+
+def warn(message: str) -> None:
+    """Give our warning, attributed to the first caller outside the package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, OdeformulaWarning, stacklevel=level)
+
+
+def nearest(name: object, known: Iterable[object], cutoff: float = 0.6) -> str | None:
+    """The known name that `name` most resembles, in any letter case."""
+    folded = {str(candidate).casefold(): str(candidate) for candidate in known}
+    close = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=cutoff)
+    return folded[close[0]] if close else None
+
+
+def listed(names: Iterable[object], most: int = 12) -> str:
+    """Names in quotes, joined for a sentence."""
+    quoted = [repr(str(name)) for name in names]
+    if len(quoted) > most:
+        return ", ".join(quoted[:most]) + f" and {len(quoted) - most} more"
+    return ", ".join(quoted) or "none"
+
+
+def choices(name: object, known: Iterable[object], kind: str) -> str:
+    """The mend for an unknown name: the nearest known one, and the list of `kind`."""
+    known = list(known)
+    close = nearest(name, known)
+    return (f"Did you mean {close!r}? " if close else "") + f"The {kind} are: {listed(known)}."

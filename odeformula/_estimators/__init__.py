@@ -1,0 +1,1 @@
+"""The methods: arrays in, plain records out."""

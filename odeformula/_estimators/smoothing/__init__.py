@@ -1,0 +1,1 @@
+"""Local polynomial smoothing, by R's KernSmooth or by NumPy."""

@@ -1,0 +1,1 @@
+"""What follows from estimates: intervals, resampling, tests and cautions."""

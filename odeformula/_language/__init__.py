@@ -1,0 +1,1 @@
+"""Text to trees: the formula's syntax, with no knowledge of the data."""

@@ -1,0 +1,1 @@
+"""A DataFrame to checked, padded arrays."""

@@ -1,0 +1,1 @@
+"""Solving the system, and linearising it along a mesh."""

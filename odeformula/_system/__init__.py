@@ -1,0 +1,1 @@
+"""Trees to one symbolic system, its corrections and its compiled functions."""
