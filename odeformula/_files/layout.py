@@ -1,0 +1,142 @@
+"""Rows of cells to the named columns of the one table among them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import zip_longest
+
+from .._errors import DataError, listed, warn
+from .cells import Cell, Row, is_word
+from .header import find_header, profile
+from .margins import is_comment, trim, uncommented
+from .options import WHITESPACE, option
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A table whose cells are not yet interpreted."""
+
+    columns: dict[str, list[Cell]]
+    lines: list[int]
+
+
+def arrange(rows: list[Row], header: int | None, sep: str | None, name: str) -> Grid:
+    """The table in `rows`. `sep` is `None` for a sheet, and `header` a line's number."""
+    unit = "row" if sep is None else "line"
+    if not rows:
+        raise DataError(f"There is no table in {name}: it is empty. Check that it was saved.")
+    names, body = _header_and_body(rows, header, sep, name, unit)
+    body = trim(names, body, profile(body), name, unit) if body else body
+    if not body:
+        raise DataError(
+            f"There are no rows of data in {name} below the column names on {unit} {names.line} "
+            f"({names.shown()}). Check that it was saved whole."
+        )
+    if sep is not None:
+        if _has_row_names(names, body, sep):
+            names = names._replace(cells=["", *names.cells])
+        _check_widths(names, body, sep, name)
+    columns = [list(cells) for cells in zip_longest(*(row.cells for row in body), fillvalue="")]
+    return Grid(_named(names, columns, len(body), name), [row.line for row in body])
+
+
+def _header_and_body(
+    rows: list[Row], header: int | None, sep: str | None, name: str, unit: str
+) -> tuple[Row, list[Row]]:
+    if header is not None:
+        at = next((i for i, row in enumerate(rows) if row.line == header), None)
+        if at is None:
+            raise DataError(
+                f"{option('header', int(header))} points to no names: that {unit} of {name} is "
+                f"empty. The first {unit} is 1."
+            )
+    else:
+        at = _find(rows, sep, name, unit)
+    return _bare(rows[at], sep), rows[at + 1 :]
+
+
+def _find(rows: list[Row], sep: str | None, name: str, unit: str) -> int:
+    start = next((i for i, row in enumerate(rows) if not is_comment(row)), 0)
+    look = profile(rows[start:])
+    if start and look.is_data(rows[start]):  # the names are in the comments, if anywhere
+        rows, start = [_bare(row, sep) for row in rows[:start]] + rows[start:], 0
+    elif start and look.is_names(rows[0]) and not look.words(rows[start]):
+        start = 0
+    kept = [i for i in range(start, len(rows)) if not is_comment(rows[i]) or look.values(rows[i])]
+    kept = sorted({start, *kept})
+    return kept[find_header([rows[i] for i in kept], look, name, unit)]
+
+
+def _bare(row: Row, sep: str | None) -> Row:
+    if not is_comment(row):
+        return row
+    if sep == WHITESPACE and row.cells[0] == "#" and len(row.filled()) > 1:
+        return row._replace(cells=row.cells[1:])
+    return uncommented(row)
+
+
+def _has_row_names(names: Row, body: list[Row], sep: str) -> bool:
+    """R's `write.table` gives every row one cell more than the header."""
+    if any(len(row.cells) != len(names.cells) + 1 for row in body):
+        return False
+    first = [row.cells[0] for row in body]
+    if len(set(first)) < len(first) or all(row.cells[-1] == "" for row in body):
+        return False
+    if all(row.quoted for row in body):
+        return True
+    # Between commas, the cell too many may be the fraction of an unquoted 2,5.
+    return sep != "," and (all(map(is_word, first)) or _counts(first, 1))
+
+
+def _counts(cells: list[Cell], start: int) -> bool:
+    return all(str(cell) == str(number) for number, cell in enumerate(cells, start))
+
+
+def _check_widths(names: Row, body: list[Row], sep: str, name: str) -> None:
+    width = len(names.cells)
+    named = max(column for column, cell in enumerate(names.cells, 1) if cell != "")
+    short = []
+    for row in body:
+        if len(row.cells) > width and any(row.cells[width:]):
+            mend = 'Name every column, and put quotes around a cell such as "2,5".'
+        elif len(row.cells) < width and sep == WHITESPACE:
+            mend = "Between spaces an empty cell cannot be placed: write NA in it."
+        else:
+            short += [row] * (len(row.cells) < named)
+            continue
+        raise DataError(
+            f"Line {row.line} of {name} has {len(row.cells)} cells ({row.shown()}), but line "
+            f"{names.line} names {width} columns. {mend} If the file was misjudged, state its "
+            f"separator or header, as in {option('sep', ';')} or {option('header', names.line)}."
+        )
+    if short:
+        more = f", as do {len(short) - 1} more" if len(short) > 1 else ""
+        warn(
+            f"Line {short[0].line} of {name} ({short[0].shown()}) has fewer cells than there are "
+            f"columns{more}. The last columns are taken to be empty: check that they are."
+        )
+
+
+def _named(names: Row, columns: list[list[Cell]], size: int, name: str) -> dict[str, list[Cell]]:
+    """Columns by name. Empty unnamed ones and row numbers go; other names are as pandas'."""
+    table: dict[str, list[Cell]] = {}
+    taken, renamed = set(map(str, names.cells)), []
+    for position, (cell, cells) in enumerate(zip_longest(names.cells, columns)):
+        label = " ".join(str("" if cell is None else cell).split("\n"))
+        cells = cells or [""] * size
+        if not label:
+            numbering = position == 0 and (_counts(cells, 0) or _counts(cells, 1))
+            if numbering or cells.count("") == size:
+                continue
+            label = f"Unnamed: {position}"
+        if label in table:
+            copies = (f"{label}.{copy}" for copy in range(1, len(taken) + len(table) + 2))
+            label = next(free for free in copies if free not in taken and free not in table)
+            renamed.append(label)
+        table[label] = cells
+    if renamed:
+        warn(
+            f"Several columns of {name} share a name, so the later ones are called "
+            f"{listed(renamed)}. Give each a name of its own."
+        )
+    return table

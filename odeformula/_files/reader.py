@@ -1,0 +1,139 @@
+"""`odf.read`: a table as people save it to a DataFrame."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from .._errors import DataError
+from . import bulk, workbook
+from .columns import Column, interpret
+from .delimited import declared_separator, find_separator, split_rows
+from .layout import arrange
+from .options import Options
+from .reshape import reshape
+from .sources import decode, fetch
+from .tables import as_table
+from .times import column_of
+
+
+def read(
+    source: Any,
+    *,
+    sheet: str | int | None = None,
+    sep: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    dayfirst: bool | None = None,
+    header: int | None = None,
+    wide: str | None = None,
+    long: Sequence[str] | None = None,
+    keep: str | Sequence[str] | None = None,
+) -> pd.DataFrame:
+    """Read a CSV, TSV, whitespace or xlsx table as it was saved.
+
+    The separator, decimal mark, encoding and header are found from the file. Where it can be
+    read in two ways, the message names the option that settles it.
+
+    Parameters
+    ----------
+    source
+        A path, "-" for standard input, an open file, or a table in memory. Never a URL.
+    sheet
+        A workbook's sheet: its name, or its position from 0. Default: the first with numbers.
+    sep
+        The character between cells, or "tab" or "space".
+    decimal
+        "." or ",": settles whether 1,234 is about one or about a thousand.
+    encoding
+        Needed for other than UTF-8, UTF-16 and Windows-1252.
+    dayfirst
+        Whether 03/04/2020 is in April.
+    header
+        The line, or the sheet's row, that holds the column names, counted from 1.
+    wide
+        What a table with a column for each well measures. The wells become rows, in the columns
+        `well` and this one.
+    long
+        The column that names the measured state, and the column of values. Each state becomes
+        a column. Replicates keep their own rows.
+    keep
+        With `wide` or `long`: the time column and any others that stay as they are.
+
+    Examples
+    --------
+    >>> import io, odeformula as odf
+    >>> saved = "Plate 1\\n\\ntime;A1;A2\\n0;0,05;0,06\\n1;0,11;n/a\\n"
+    >>> odf.read(io.StringIO(saved), wide="OD")
+       time well    OD
+    0     0   A1  0.05
+    1     1   A1  0.11
+    2     0   A2  0.06
+    3     1   A2   NaN
+    """
+    options = Options(sheet, sep, decimal, encoding, dayfirst, header)
+    table = reshape(_table(source, options), wide, long, keep)
+    untouched = not _is_file(source) and wide is None and long is None
+    return table if untouched else table.reset_index(drop=True)
+
+
+def read_numbered(
+    source: Any,
+    *,
+    wide: str | None = None,
+    long: Sequence[str] | None = None,
+    keep: str | Sequence[str] | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """As `read`, with a file's rows indexed by "line": where each starts, counted from 1."""
+    return reshape(_table(source, Options(**options)), wide, long, keep)
+
+
+def _is_file(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike) or callable(getattr(source, "read", None))
+
+
+def _table(source: Any, options: Options) -> pd.DataFrame:
+    if not _is_file(source):
+        return _from_memory(as_table(source), options)
+    content, name = fetch(source)
+    if isinstance(content, bytes) and content.startswith(workbook.SIGNATURE):
+        rows, name = workbook.sheet_rows(content, options.sheet, name)
+        sep, unit = None, "row"
+    else:
+        text, declared = declared_separator(decode(content, options.encoding, name))
+        _refuse_unused(options, ["sheet"], f"{name} is text, not a workbook")
+        table = bulk.read_regular(text, options, name)
+        if table is not None:
+            return table
+        lines = text.split("\n")
+        sep, unit = options.sep or declared or find_separator(lines), "line"
+        rows = split_rows(lines, sep, name)
+    grid = arrange(rows, options.header, sep, name)
+
+    def place(row: int) -> str:
+        return f"{unit} {grid.lines[row]} of {name}"
+
+    columns = [Column.of(label, cells, place) for label, cells in grid.columns.items()]
+    table = pd.DataFrame(interpret(columns, options, sep, frozenset()))
+    return table.set_axis(pd.Index(grid.lines, name="line"))
+
+
+def _from_memory(table: pd.DataFrame, options: Options) -> pd.DataFrame:
+    """The table itself; `decimal` or `dayfirst` has its text read as a file's would be."""
+    _refuse_unused(options, ["sheet", "sep", "encoding", "header"], "this table is in memory")
+    if options.decimal is not None or options.dayfirst is not None:
+        texts = [label for label in table if pd.api.types.is_string_dtype(table[label].dtype)]
+        columns = [column_of(table[label], label) for label in texts]
+        for label, values in interpret(columns, options, None, frozenset()).items():
+            table[label] = values.set_axis(table.index)
+    return table
+
+
+def _refuse_unused(options: Options, names: list[str], reason: str) -> None:
+    for name in names:
+        if getattr(options, name) is not None:
+            raise DataError(f"{name} (--{name}) has no meaning here: {reason}. Leave it out.")
