@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import csv
 import io
 import warnings
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import DataError, OdeformulaWarning
+from .._errors import OdeformulaWarning
 from .columns import LABEL_ROWS, Column, interpret
 from .delimited import find_separator, split_rows
 from .layout import arrange
@@ -17,6 +18,7 @@ from .numerals import MISSING, evidence
 from .options import WHITESPACE, Options
 
 LARGE = 20_000  # characters; below this, reading cell by cell takes a few milliseconds
+_BLOCK = 1 << 17  # characters scanned at once, to stay in the processor's cache
 _HEAD, _TAIL = 30, 5  # the lines that show the layout
 
 
@@ -31,7 +33,7 @@ def read_regular(text: str, options: Options, name: str) -> pd.DataFrame | None:
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)
         try:
             return _read(text, options, name)
-        except (DataError, OdeformulaWarning, pd.errors.ParserWarning, ValueError, OverflowError):
+        except (OdeformulaWarning, pd.errors.ParserWarning, ValueError, OverflowError, csv.Error):
             return None
 
 
@@ -39,7 +41,7 @@ def _read(text: str, options: Options, name: str) -> pd.DataFrame | None:
     raw = text.encode()
     sample = _ends(text)
     sep = options.sep or find_separator(sample)
-    if sep == WHITESPACE or not sep.isascii():
+    if not sep.isascii():
         return None
     grid = arrange(split_rows(sample, sep, name), options.header, sep, name)
     if grid.lines != list(range(2, len(sample) + 1)):
@@ -51,18 +53,18 @@ def _read(text: str, options: Options, name: str) -> pd.DataFrame | None:
 
     def parse(**more: Any) -> pd.DataFrame:
         common = {"index_col": False, "skipinitialspace": True, "keep_default_na": False}
-        return pd.read_csv(io.BytesIO(raw), sep=sep, decimal=mark, **common, **more)
+        pattern = r"\s+" if sep == WHITESPACE else sep
+        return pd.read_csv(io.BytesIO(raw), sep=pattern, decimal=mark, **common, **more)
 
     table = parse(na_values=sorted(MISSING))
-    characters = np.frombuffer(raw, np.uint8, len(raw.rstrip(b"\n")))
-    size = np.count_nonzero(characters == ord("\n"))
+    characters = np.frombuffer(raw, np.uint8)
+    end = raw[-_BLOCK:]
+    size = np.count_nonzero(characters == ord("\n")) - (len(end) - len(end.rstrip(b"\n")))
     if len(table) != size or [label.strip() for label in table.columns] != list(grid.columns):
         return None
     table.columns = list(grid.columns)
     gaps = table.isna().to_numpy()
-    separators = np.count_nonzero(characters == ord(sep))
-    short = gaps[:, -1].any() and ('"' in text or separators != (size + 1) * (table.shape[1] - 1))
-    if gaps.all(axis=1).any() or (short and not _even(text, sep, table.shape[1])):
+    if gaps[:, -1].any() and (gaps.all(axis=1).any() or not _is_even(text, sep, table.shape)):
         return None
 
     def place(row: int) -> str:
@@ -93,20 +95,37 @@ def _read(text: str, options: Options, name: str) -> pd.DataFrame | None:
 
 def _ends(text: str) -> list[str]:
     """The first and the last few lines."""
-    *head, rest = text.split("\n", _HEAD)
-    rest = rest.rstrip("\n")
-    return head + rest.rsplit("\n", _TAIL)[-_TAIL:] if rest else head
+    if len(text) > 2 * _BLOCK and text.count("\n", 0, _BLOCK) > _HEAD:
+        tail = text[-_BLOCK:].rstrip("\n")
+        if tail.count("\n") > _TAIL:
+            text = text[:_BLOCK] + tail  # the middle is not needed, and is slow to copy
+    *head, rest = text.rstrip("\n").split("\n", _HEAD)
+    return head + rest.rsplit("\n", _TAIL)[-_TAIL:]
 
 
-def _even(text: str, sep: str, width: int) -> bool:
-    return all(line.count(sep) >= width - 1 for line in text.rstrip("\n").split("\n"))
+def _is_even(text: str, sep: str, shape: tuple[int, int]) -> bool:
+    """Whether every row has all its cells; pandas would fill a short one in silence."""
+    rows, width = shape
+    if sep != WHITESPACE and '"' not in text:
+        return text.count(sep) == (rows + 1) * (width - 1)
+    lines = text.rstrip("\n").split("\n")
+    if '"' not in text:
+        return all(len(line.split()) == width for line in lines)
+    cells = csv.reader(
+        map(str.strip, lines) if sep == WHITESPACE else lines, delimiter=sep, skipinitialspace=True
+    )
+    return all(len(row) == width for row in cells)
 
 
 def _has_padded_number(characters: np.ndarray, sep: str) -> bool:
     """Whether any cell may start like 007."""
-    before, after = characters[:-2], characters[2:]
-    starts = (before == ord(sep)) | (before <= ord('"'))  # also line ends and spaces
-    return bool((starts & (characters[1:-1] == ord("0")) & (after - ord("0") < 10)).any())
+    for start in range(0, len(characters), _BLOCK):
+        block = characters[start : start + _BLOCK + 2]
+        before, zero, after = block[:-2], block[1:-1], block[2:]
+        starts = (before == ord(sep)) | (before <= ord('"'))  # also line ends and spaces
+        if (starts & (zero == ord("0")) & (after - ord("0") < 10)).any():
+            return True
+    return False
 
 
 def _is_unsure(values: pd.Series, padded: bool) -> bool:
@@ -118,4 +137,4 @@ def _is_unsure(values: pd.Series, padded: bool) -> bool:
     if (numbers == np.round(numbers)).all():
         return padded or np.abs(numbers).max(initial=0) > 2**53
     # Long runs of one fraction may be labels, among which 1.1 is not 1.10.
-    return np.count_nonzero(numbers[1:] != numbers[:-1]) * LABEL_ROWS < len(numbers)
+    return int(np.count_nonzero(numbers[1:] != numbers[:-1])) * LABEL_ROWS < len(numbers)

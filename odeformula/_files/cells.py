@@ -67,7 +67,10 @@ def as_cell(value: object) -> Cell:
     if isinstance(value, dt.date | dt.time):
         return value.isoformat()
     if isinstance(value, dt.timedelta | np.timedelta64):
-        return str(pd.Timedelta(value))
+        try:
+            return str(pd.Timedelta(value))
+        except (ValueError, OverflowError):
+            return str(value)
     if isinstance(value, Integral):
         return int(value) if int(value).bit_length() < 64 else str(value)
     return float(value) if isinstance(value, Real | Decimal) else str(value)

@@ -6,6 +6,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterator
+from itertools import pairwise
 
 from .._errors import DataError, warn
 from .cells import Cell, Row, is_value
@@ -45,8 +46,8 @@ def find_separator(lines: list[str]) -> str:
         if widths:
             width, even[sep] = widths.most_common(1)[0]
             if sep != WHITESPACE and any(
-                not share and len(above) >= max(2, width - 1) and len(below) == width
-                for above, share, below in zip(rows, shares, rows[1:])
+                len(below) == width and len(above) >= max(2, width - 1) and _may_be_names(above)
+                for above, below in pairwise(rows)
             ):
                 headed.append(sep)
     if not any(scores.values()):
@@ -55,6 +56,11 @@ def find_separator(lines: list[str]) -> str:
     if best == "\t" and even.get(WHITESPACE, 0) == sum(widths.values()) > even.get(best, 0):
         return WHITESPACE  # tabs that only line the columns up
     return best
+
+
+def _may_be_names(cells: list[Cell]) -> bool:
+    """The second half of a 2,5 that was wrongly split is no name, whatever follows it."""
+    return not _value_share(cells) and not str(cells[1])[:1].isdigit()
 
 
 def _value_share(cells: list[Cell]) -> float:

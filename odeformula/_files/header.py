@@ -134,6 +134,7 @@ def _describes(row: Row, above: Row, below: Row, look: Profile) -> bool:
         len(set(words)) < len(words)
         or len(words) < len(names) <= look.width
         or shares_label(row, below, look)
+        or (str(above.at(0)).lower() in ("t", "time") and bool(_UNIT.fullmatch(str(row.at(0)))))
         or (unit_share(row) > 1 / 2 and unit_share(row) > unit_share(above))
     )
 

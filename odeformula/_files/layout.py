@@ -95,6 +95,14 @@ def _counts(cells: list[Cell], start: int) -> bool:
 def _check_widths(names: Row, body: list[Row], sep: str, name: str) -> None:
     width = len(names.cells)
     named = max(column for column, cell in enumerate(names.cells, 1) if cell != "")
+    if sep == "," and named < width:
+        for row in body:
+            if str(row.at(named - 1))[-1:].isdigit() and str(row.at(named)).isdigit():
+                warn(
+                    f"Line {row.line} of {name} ({row.shown()}) has digits past the last named "
+                    'column. If they are decimals, put quotes around the number, as in "2,5".'
+                )
+                break
     short = []
     for row in body:
         if len(row.cells) > width and any(row.cells[width:]):

@@ -12,11 +12,14 @@ import pandas as pd
 
 from .._errors import DataError, listed
 
+# From pandas 3, a change to either frame copies first, and a shallow copy takes half the time.
+_COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
+
 
 def as_table(data: Any) -> pd.DataFrame:
     """A copy of `data` with its index, and with column names that are distinct, stripped text."""
     if isinstance(data, pd.DataFrame):
-        table = data.copy()
+        table = data.copy(deep=not _COPY_ON_WRITE)
     elif isinstance(data, str | os.PathLike):
         from .reader import read_numbered
 
