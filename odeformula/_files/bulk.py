@@ -84,6 +84,8 @@ def _read(text: str, options: Options, name: str) -> pd.DataFrame | None:
             if table.columns[i] in stripped:  # a second header, perhaps
                 return None
             columns.append(Column(table.columns[i], stripped, codes, place))
+        if sep != "," and any(evidence(column.texts())[0] - {mark} for column in columns):
+            return None  # with both marks in use, what pandas took for numbers is in doubt
         for label, values in interpret(columns, options, sep, frozenset(proven)).items():
             table[label] = values
     first = table.iloc[:, 0]
