@@ -1,0 +1,110 @@
+"""A formula's lines: equations, shorthands and covariate lines."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+from .._errors import FormulaError
+from .arithmetic import Node, parse
+from .terms import Term, parse_terms
+from .tokens import Span, Token, lines
+
+TRANSFORMS = {"log": "log", "ln": "log", "log10": "log10", "sqrt": "sqrt", "logit": "logit"}
+
+_LEFT_SIDES = (
+    "A line is an equation, d(X) = ... or d(log X) ~ ...; a shorthand, q = ...; "
+    "or a covariate line, a ~ ..."
+)
+
+
+@dataclass(frozen=True)
+class Statement:
+    """One line. It has `arithmetic` if written with `=`, and `terms` if with `~`."""
+
+    kind: str  # equation, shorthand, covariate, or initial (covariates for an initial state)
+    name: str
+    transform: str
+    left: Span
+    right: Span
+    arithmetic: Node | None
+    terms: tuple[Term, ...]
+
+    def nodes(self) -> list[Node]:
+        if self.arithmetic is not None:
+            return [self.arithmetic]
+        return [factor.node for term in self.terms for factor in term.factors]
+
+
+@lru_cache(maxsize=256)
+def parse_formula(source: str) -> tuple[Statement, ...]:
+    statements = tuple(_statement(line) for line in lines(source))
+    seen: dict[tuple[bool, str], Statement] = {}
+    for statement in statements:
+        first = seen.setdefault((statement.kind == "initial", statement.name), statement)
+        if first is not statement:
+            kinds = "equations" if first.kind == statement.kind == "equation" else "lines"
+            raise statement.left.error(
+                f"There are two {kinds} for {statement.name!r}. Keep one, or rename the other."
+            )
+    if not any(statement.kind == "equation" for statement in statements):
+        message = "The formula has no differential equation. Write one as d(X) = r*X or d(X) ~ X."
+        raise statements[0].left.error(message) if statements else FormulaError(message)
+    return statements
+
+
+def _statement(tokens: Sequence[Token]) -> Statement:
+    at = next((i for i, token in enumerate(tokens) if token.is_("=", "~")), 0)
+    if at == 0:
+        place = tokens[0].span.to(tokens[-1].span)
+        raise place.error(f"This line needs a left side, then '=' or '~'. {_LEFT_SIDES}")
+    left, sign, right = tokens[:at], tokens[at], tokens[at + 1 :]
+    if not right:
+        raise sign.span.error("The right side is missing. Write it on the same line.")
+    kind, name, transform = _left_side(left, sign.text)
+    spans = left[0].span.to(left[-1].span), right[0].span.to(right[-1].span)
+    if sign.text == "=":
+        return Statement(kind, name, transform, *spans, parse(right), ())
+    return Statement(kind, name, transform, *spans, None, parse_terms(right))
+
+
+def _left_side(tokens: Sequence[Token], sign: str) -> tuple[str, str, str]:
+    """The line's kind, the name it is about, and that name's transform."""
+    span = tokens[0].span.to(tokens[-1].span)
+    words = [token.text if token.kind in ("name", "operator") else "" for token in tokens]
+    if words[:4] == ["d", "(", "d", "("] or words[-3:-1] in (["dt", "^"], ["dt", "**"]):
+        raise span.error(
+            "A second derivative is written as two equations: d(x) = v; d(v) = the right side."
+        )
+    if words[-2:] == ["/", "dt"]:
+        if len(words) == 3 and words[0].startswith("d") and len(words[0]) > 1:
+            return "equation", words[0][1:], "identity"
+        tokens, words = tokens[:-2], words[:-2]
+    if words[:2] == ["d", "("] and words[-1] == ")" and words[2:] != ["t0", ")"]:
+        return "equation", *_state(tokens[2:-1], span)
+    if words[-3:] == ["(", "t0", ")"] and len(words) > 3:
+        if sign == "=":
+            raise span.error('Give a known initial state as an argument: initial={"X": 2}.')
+        return "initial", *_state(tokens[:-3], span)
+    name, transform = _state(tokens, span)
+    if transform != "identity":
+        raise span.error(f"This left side cannot be read. {_LEFT_SIDES}")
+    return "shorthand" if sign == "=" else "covariate", name, transform
+
+
+def _state(tokens: Sequence[Token], span: Span) -> tuple[str, str]:
+    """`X`, `log X` or `log(X)`, as the name and the transform."""
+    transform = "identity"
+    if len(tokens) > 1 and tokens[0].text.rpartition(".")[2] in TRANSFORMS:
+        transform, tokens = TRANSFORMS[tokens[0].text.rpartition(".")[2]], tokens[1:]
+    try:
+        node = parse(tokens) if tokens else None
+    except FormulaError:
+        node = None
+    if node is None or node.kind != "name":
+        raise span.error(
+            f"This left side cannot be read. {_LEFT_SIDES} A state may be transformed by log, "
+            "log10, sqrt or logit, and a name with spaces goes in backticks."
+        )
+    return node.text, transform

@@ -1,0 +1,120 @@
+"""Text to tokens, each of which keeps its place for error messages."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+
+from .. import _limits
+from .._errors import FormulaError
+
+_CONTEXT = 60  # characters shown on each side of a caret
+
+_TOKEN = re.compile(
+    r"""(?P<space>[^\S\n\r]+|\#[^\n\r]*)
+      | (?P<end>[\n\r;])
+      | (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
+      | (?P<name>[^\W\d]\w*(?:\.\w+)*)
+      | (?P<quoted>`[^`\n\r]+`)
+      | (?P<string>"[^"\n\r]*"|'[^'\n\r]*')
+      | (?P<operator>\*\*|<=|>=|==|!=|[-+*/^~=(),:<>&|−×·≤≥])""",
+    re.VERBOSE,
+)
+_SPELLINGS = {"−": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="}
+
+
+@dataclass(frozen=True)
+class Span:
+    """A stretch of a formula's text."""
+
+    source: str
+    start: int
+    end: int
+
+    @property
+    def text(self) -> str:
+        return " ".join(re.sub(r"#[^\n`\"']*\n", " ", self.source[self.start : self.end]).split())
+
+    def to(self, other: Span) -> Span:
+        return Span(self.source, self.start, other.end)
+
+    def error(self, message: str) -> FormulaError:
+        """The message, then the line with carets under this stretch."""
+        first = max(self.source.rfind("\n", 0, self.start) + 1, self.start - _CONTEXT)
+        line = self.source[first : self.start + 2 * _CONTEXT].split("\n")[0]
+        line = "".join(c if c.isprintable() else " " for c in line)
+        offset = self.start - first
+        carets = "^" * max(1, min(self.end - self.start, len(line) - offset))
+        return FormulaError(f"{message}\n    {line}\n    {' ' * offset}{carets}")
+
+
+@dataclass(frozen=True)
+class Token:
+    kind: str  # number, name, quoted, string, operator
+    text: str
+    span: Span
+
+    def is_(self, *texts: str) -> bool:
+        return self.kind in ("operator", "name") and self.text in texts
+
+
+def lines(source: str) -> list[list[Token]]:
+    """The tokens of each line that has any. A line runs on while a bracket is open."""
+    if len(source) > _limits.FORMULA_CHARACTERS:
+        raise FormulaError(
+            f"The formula has {len(source):,} characters, and the limit is "
+            f"{_limits.FORMULA_CHARACTERS:,}. Name repeated parts with shorthands."
+        )
+    found: list[list[Token]] = [[]]
+    opened: list[Span] = []
+    position = 0
+    while position < len(source):
+        match = _TOKEN.match(source, position)
+        if match is None:
+            raise _stray(Span(source, position, position + 1))
+        kind, text, span = str(match.lastgroup), match.group(), Span(source, *match.span())
+        position = match.end()
+        if kind == "end" and not opened:
+            found.append([])
+        elif text == ";":
+            break
+        elif kind not in ("space", "end"):
+            _track_brackets(text, span, opened)
+            found[-1].append(_token(kind, text, span))
+    if opened:
+        raise opened[-1].error("Unbalanced brackets: this '(' is never closed. Add a ')'.")
+    return [line for line in found if line]
+
+
+def _token(kind: str, text: str, span: Span) -> Token:
+    if kind in ("quoted", "string"):
+        return Token(kind, text[1:-1], span)
+    if kind == "name" and not re.sub(r"^(np|numpy)\.", "", text).isidentifier():
+        raise span.error(
+            f"{text!r} is not a name. Write a power with ^, and put a column's name in "
+            f"backticks if it holds anything but letters, digits and '_': `{text}`."
+        )
+    return Token(kind, _SPELLINGS.get(text, text), span)
+
+
+def _track_brackets(text: str, span: Span, opened: list[Span]) -> None:
+    if text == "(":
+        opened.append(span)
+        if len(opened) > _limits.NESTING:
+            raise span.error(f"Brackets nest deeper than the limit of {_limits.NESTING}.")
+    elif text == ")":
+        if not opened:
+            raise span.error("Unbalanced brackets: this ')' closes nothing. Remove it or add '('.")
+        opened.pop()
+
+
+def _stray(span: Span) -> FormulaError:
+    character = span.source[span.start]
+    if character in "`\"'":
+        return span.error("This quote is never closed. A derivative is written d(X).")
+    if character in "[]{}":
+        return span.error("A formula has round brackets only. Write ( and ).")
+    return span.error(
+        f"{character!r} has no meaning in a formula. If it is part of a column's name, "
+        "put the name in backticks."
+    )

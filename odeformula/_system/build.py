@@ -1,0 +1,275 @@
+"""A formula and its context to a `System`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import sympy as sp
+
+from .._errors import DataError, FormulaError, choices, listed, nearest
+from .._language.arithmetic import Node, parse_text
+from .._language.statements import Statement, parse_formula
+from .expressions import build
+from .functions import Expr, Step
+from .names import Names, match_name
+from .system import TIME, Context, Quantity, State, System, resolve_initial
+
+
+@lru_cache(maxsize=256)
+def build_system(context: Context) -> System:
+    statements = parse_formula(context.formula)
+    names = Names(context, statements)
+    states = tuple(names.states.values())
+    rates, switches = [], dict[Expr, Expr]()
+    for statement in statements:
+        if statement.kind == "equation":
+            rates.append(_with_switches(_rate(statement, names), statement, names, switches))
+        elif statement.kind == "shorthand":
+            names.opened = [""]  # a change() may stand here
+            names.shorthand(statement.name, statement.nodes()[0])
+            names.opened, names.windows[""] = [], set()
+    initial = _initial(context, names)
+    covariates = _covariates(statements, names, initial)
+    doses = tuple(_dose_value(text, names) for text in context.doses)
+    quantities = _quantities(context, statements, names)
+    zeroed = _unseen(context, statements, states, rates, quantities, initial, names)
+    initial |= dict.fromkeys(zeroed, sp.S.Zero)
+    _check_fixed(context, names)
+    return System(
+        context=context,
+        statements=statements,
+        states=states,
+        rates=tuple(rates),
+        parameters=names.parameters,
+        knowns=tuple(names.knowns.values()),
+        switches={switch: expression for expression, switch in switches.items()},
+        quantities=quantities,
+        initial=dict(sorted(initial.items())),
+        dose_values=doses,
+        covariates=covariates,
+        zeroed=tuple(states[i].name for i in zeroed),
+    )
+
+
+def _rate(equation: Statement, names: Names) -> Expr:
+    if equation.arithmetic is not None:
+        return names.arithmetic(equation.arithmetic)
+    prefix = f"{equation.name}~" if len(names.states) > 1 else ""
+    products = [sp.Mul(*[names.term(f.node) for f in term.factors]) for term in equation.terms]
+    labels = [prefix + term.label for term in equation.terms]
+    return sp.Add(*[names.parameter(label) * term for label, term in zip(labels, products)])
+
+
+def _with_switches(rate: Expr, equation: Statement, names: Names, found: dict[Expr, Expr]) -> Expr:
+    """Replace each step in time by a switch, so that the solver can stop there."""
+    states = [state.symbol for state in names.states.values()]
+
+    def switch(step: Expr) -> Expr:
+        expression = step.args[0]
+        if not expression.has(TIME) or expression.has(*states):
+            return step
+        if not expression.diff(TIME).has(TIME, *found.values()) and not expression.has(
+            Step, *found.values()
+        ):
+            return found.setdefault(expression, sp.Symbol(f"s{len(found)}", real=True))
+        if type(step) is Step:
+            raise equation.right.error(
+                "A condition on time must be linear in t, as in t < 30 or 10 < t < 20, so that "
+                "no step is missed. Give a repeating schedule as a table of inputs."
+            )
+        return step
+
+    return rate.replace(lambda part: isinstance(part, Step), switch)
+
+
+def state_index(states: Sequence[State], name: object, argument: str) -> int:
+    known = [state.name for state in states]
+    match = match_name(str(name), known)
+    if match is None:
+        raise FormulaError(
+            f"`{argument}` names {name!r}, which is no state. {choices(name, known, 'states')}"
+        )
+    return known.index(match)
+
+
+def _initial(context: Context, names: Names) -> dict[int, Expr]:
+    states = list(names.states.values())
+    initial: dict[int, Expr] = {}
+    for name, text in context.initial:
+        i = state_index(states, name, "initial")
+        if i in initial:
+            raise FormulaError(f"`initial` gives {states[i].name!r} twice. Keep one.")
+        known = text is None
+        initial[i] = names.known("initial", name) if known else names.arithmetic(parse_text(text))
+    check_no_circle(states, initial)
+    return initial
+
+
+def check_no_circle(states: Sequence[State], initial: dict[int, Expr]) -> None:
+    given = [states[i].symbol for i in initial]
+    resolved = resolve_initial(states, initial)
+    if circle := [states[i].name for i, value in resolved.items() if value.has(*given)]:
+        raise FormulaError(
+            f"The initial values of {listed(circle)} are defined by one another. Give one of "
+            "them a number, or leave it out of `initial` to have it estimated."
+        )
+
+
+def _covariates(
+    statements: Sequence[Statement], names: Names, initial: dict[int, Expr]
+) -> dict[str, Statement]:
+    """The covariate lines by parameter. An initial state that has one becomes a parameter."""
+    states, covariates = list(names.states.values()), {}
+    for line in statements:
+        if line.kind not in ("covariate", "initial"):
+            continue
+        name = line.name
+        if line.kind == "initial":
+            i = state_index(states, name, "a covariate line")
+            state, name = states[i], f"{states[i].label}(t0)"
+            if i in initial:
+                raise line.left.error(f"`initial` already gives {state.name!r}. Keep one of them.")
+            if line.transform == state.transform.name:
+                initial[i] = state.transform.symbolic_inverse(names.parameter(name))
+            elif line.transform == "identity":
+                name = f"{state.name}(t0)"
+                initial[i] = names.parameter(name)
+            else:
+                raise line.left.error(f"Write {name}, on the scale of the state's left side.")
+        if name not in names.parameters:
+            raise line.left.error(
+                f"A covariate line needs a parameter on its left, and {name!r} is none. "
+                f"{choices(name, names.parameters, 'parameters')} For a rate, write d({name})."
+            )
+        if not line.terms:
+            raise line.right.error("No term is left. To set a parameter to 0, use `fixed`.")
+        covariates[name] = line
+    return covariates
+
+
+def _dose_value(text: str, names: Names) -> Expr:
+    node = parse_text(text)
+    return _constant(names.arithmetic(node), node, list(names.states.values()))
+
+
+def _constant(value: Expr, node: Node, states: Sequence[State]) -> Expr:
+    if value.has(TIME, *(state.symbol for state in states)):
+        raise node.span.error(
+            "A dose's time, amount or duration may hold parameters, fixed values and columns, "
+            "but no state and not the time."
+        )
+    return value
+
+
+def _quantities(
+    context: Context, statements: Sequence[Statement], names: Names
+) -> tuple[Quantity, ...]:
+    written = {name for line in statements for node in line.nodes() for name in node.names()}
+    taken = {*written, *names.states, *names.definitions, *context.fixed}
+    taken |= {known.name for known in names.knowns.values()}
+    symbols = [state.symbol for state in names.states.values()]
+    meanings = dict(zip(names.states, symbols)) | {n: names.shorthands[n] for n in names.definitions}
+    quantities = []
+    for name, expression in meanings.items():
+        column = match_name(name, context.columns, taken)
+        taken.add(str(column))
+        state = symbols.index(expression) if expression in symbols else None
+        windows = names.windows.get(name, set())
+        window = next(iter(windows), None)
+        quantities.append(Quantity(name, expression, state, column, bool(windows), window))
+    return tuple(quantities)
+
+
+def _unseen(
+    context: Context,
+    statements: Sequence[Statement],
+    states: Sequence[State],
+    rates: Sequence[Expr],
+    quantities: Sequence[Quantity],
+    initial: dict[int, Expr],
+    names: Names,
+) -> list[int]:
+    """The states with no initial value whose level nothing observed depends on."""
+    observed = [q for q in quantities if q.column is not None or context.simulated]
+    used = {q.column for q in quantities} | {known.name for known in names.knowns.values()}
+    used |= {name for line in statements for node in line.nodes() for name in node.names()} - {
+        q.name for q in quantities
+    }
+    unused = [column for column in context.columns if column not in used]
+    seen = _sources(states, rates, initial, [q.expression for q in observed])
+    lines = [line for line in statements if line.kind == "equation"]
+    for i, state in enumerate(states):
+        if i not in seen and (not observed or nearest(state.name, unused, 0.7)):
+            if observed or nearest(state.name, unused) or i == len(states) - 1:
+                message = (
+                    f"The data has no column {state.name!r}. "
+                    f"{choices(state.name, unused or context.columns, 'unused columns')} Rename "
+                    f"the state, or say what is observed with a line like column = {state.name}."
+                )
+                raise _unknown_column(lines[i], message)
+    # A level cancels from a change(): shift each state now and earlier alike, and see.
+    shifted = {s.earlier: s.transform.symbolic(s.symbol) for s in states}
+    totals = {i for i, s in enumerate(states) if any(q.expression.has(s.earlier) for q in observed)}
+    if context.simulated:
+        return sorted(i for i in totals - set(initial) if not sp.Tuple(*rates).has(states[i].symbol))
+    levels = [q.expression.xreplace(shifted) for q in observed]
+    levels += [rates[i] for i in seen] + [initial[i] for i in seen if i in initial]
+    needed = sp.Tuple(*levels).free_symbols
+    zeroed = [i for i, s in enumerate(states) if s.symbol not in needed and i not in initial]
+    for i in zeroed:
+        if states[i].transform.unitless:
+            raise lines[i].left.error(
+                f"Nothing observed tells where {states[i].name!r} starts. Give it in `initial`."
+            )
+    return zeroed
+
+
+class _UnknownColumn(FormulaError, DataError):
+    """The formula and the table disagree, and either may be the one to mend."""
+
+
+def _unknown_column(line: Statement, message: str) -> Exception:
+    return _UnknownColumn(str(line.left.error(message)))
+
+
+def _sources(
+    states: Sequence[State], rates: Sequence[Expr], initial: dict[int, Expr], outputs: list[Expr]
+) -> set[int]:
+    """The states that the outputs depend on, directly or through others."""
+    seen: set[int] = set()
+    while outputs:
+        symbols = outputs.pop().free_symbols
+        for i, state in enumerate(states):
+            if i not in seen and state.symbol in symbols:
+                seen.add(i)
+                outputs += [rates[i], initial.get(i, sp.S.Zero)]
+    return seen
+
+
+def _check_fixed(context: Context, names: Names) -> None:
+    for name in context.fixed:
+        if name in names.states or name.endswith("(t0)"):
+            raise FormulaError(f"`fixed` names the state {name!r}. Give a state in `initial`.")
+        if ("fixed", name) not in names.knowns:
+            raise FormulaError(
+                f"`fixed` names {name!r}, which is no parameter of the formula. "
+                + choices(name, names.parameters, "parameters")
+            )
+
+
+def read_expression(system: System, text: str, states: bool) -> Expr:
+    """Arithmetic given after the system was built, which may use only names that it has."""
+    known = {k.name: k.symbol for k in system.knowns if k.kind in ("fixed", "column")}
+    known = system.parameters | known | {state.name: state.symbol for state in system.states}
+
+    def resolve(leaf: Node) -> Expr:
+        if leaf.kind == "name" and leaf.text not in known:
+            raise leaf.span.error(
+                f"The fit has no {leaf.text!r}. {choices(leaf.text, known, 'names')}"
+            )
+        return known[leaf.text] if leaf.kind == "name" else None
+
+    node = parse_text(text)
+    value = build(node, resolve)
+    return value if states else _constant(value, node, system.states)

@@ -1,0 +1,150 @@
+"""Symbolic expressions as fast functions of arrays, or of plain floats."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from sympy.printing.str import StrPrinter
+
+from .._types import Array
+from .functions import Expr
+
+_PLAIN = ("exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh")
+_INVERSE = ("sin", "cos", "tan")
+
+
+def _array_power(base: Array, exponent: Array) -> Array:
+    """A solver overshoots 0 by a hair, so a negative base under a fractional power counts as 0."""
+    value = np.power(base, exponent, dtype=float)
+    return np.where(np.isnan(value) & (base < 0) & (exponent > 0), 0.0, value)
+
+
+def _float_power(base: float, exponent: float) -> float:
+    return 0.0 if base < 0 < exponent and exponent % 1 else math.pow(base, exponent)
+
+
+_FOR_ARRAYS: dict[str, Any] = {name: getattr(np, name) for name in _PLAIN}
+_FOR_ARRAYS |= {"a" + name: getattr(np, "arc" + name) for name in _INVERSE}
+_FOR_ARRAYS |= {"Power": _array_power, "Where": np.where, "Abs": np.abs, "sign": np.sign}
+_FOR_ARRAYS |= {"SafeLog": lambda x: np.log(np.where(x > 0, x, 1.0)), "re": np.real, "im": np.imag}
+_FOR_FLOATS: dict[str, Any] = {name: getattr(math, name) for name in _PLAIN}
+_FOR_FLOATS |= {"a" + name: getattr(math, "a" + name) for name in _INVERSE}
+_FOR_FLOATS |= {"Power": _float_power, "Abs": abs}
+
+
+class _Printer(StrPrinter):
+    """Python source over our own symbols. No text of the user's reaches it."""
+
+    def __init__(self, floats: bool) -> None:
+        super().__init__({"order": "none"})
+        self.floats = floats
+
+    def _print_Float(self, number: Expr) -> str:
+        value = float(number)
+        return repr(value) if math.isfinite(value) else f"({math.copysign(9, value)}*1e308)"
+
+    _print_Integer = _print_Rational = _print_Exp1 = _print_Pi = _print_Float
+
+    def _print_Step(self, step: Expr) -> str:
+        return f"(1.0*({self._print(step.args[0])} > 0))"
+
+    _print_Kink = _print_Step
+
+    def _print_Where(self, where: Expr) -> str:
+        condition, yes, no = map(self._print, where.args)
+        if self.floats:
+            return f"({yes} if {condition} else {no})"
+        return f"Where({condition}, {yes}, {no})"
+
+    def _print_Pow(self, power: Expr, rational: bool = False) -> str:
+        base = self._print(power.base)
+        if not power.exp.is_Integer:
+            return f"Power({base}, {self._print(power.exp)})"
+        if power.base.is_Symbol and 2 <= power.exp <= 4:
+            return "(" + "*".join([base] * int(power.exp)) + ")"  # many times quicker than **
+        return f"(({base})**{int(power.exp)})"
+
+
+def function_of_floats(arguments: Sequence[Any], expressions: Sequence[Expr]) -> Callable[..., Any]:
+    """A function of floats and lists of floats, for a step-by-step solver."""
+    return _lambdify(arguments, expressions, floats=True)
+
+
+def _lambdify(arguments: Sequence[Any], expressions: Sequence[Expr], floats: bool) -> Any:
+    # Shared subexpressions would be worked out even in the branch of a where() not taken,
+    # which for floats can raise.
+    return sp.lambdify(
+        list(arguments),
+        list(expressions),
+        modules=[_FOR_FLOATS if floats else _FOR_ARRAYS],
+        printer=_Printer(floats),
+        cse=not floats,
+        use_imps=False,
+        docstring_limit=0,
+    )
+
+
+class Compiled:
+    """Expressions as one function of arrays.
+
+    It takes an array for each group of symbols, with the group along the last axis, and
+    returns the expressions along the last axis. The other axes broadcast.
+    """
+
+    def __init__(self, groups: Sequence[Sequence[Expr]], expressions: Sequence[Expr]) -> None:
+        expressions = [sp.sympify(expression, strict=True) for expression in expressions]
+        used = set().union(*(expression.free_symbols for expression in expressions))
+        places = [(g, i) for g, group in enumerate(groups) for i in range(len(group))]
+        self._inputs = [(g, i) for g, i in places if groups[g][i] in used]
+        self._outputs = [i for i, expression in enumerate(expressions) if expression != 0]
+        self._size = len(expressions)
+        self._function = _lambdify(
+            [groups[g][i] for g, i in self._inputs],
+            [expressions[i] for i in self._outputs],
+            floats=False,
+        )
+
+    def rows(self, shape: tuple[int, ...], *groups: Array) -> Array:
+        """The expressions along the first axis, each of the given shape."""
+        out = np.zeros((self._size, *shape))
+        with np.errstate(all="ignore"):
+            values = self._function(*[groups[g][..., i] for g, i in self._inputs])
+        for i, value in zip(self._outputs, values):
+            out[i] = value
+        return out
+
+    def __call__(self, *groups: Array) -> Array:
+        shape = np.broadcast_shapes(*[group.shape[:-1] for group in groups])
+        return self.rows(shape, *groups).transpose(*range(1, len(shape) + 1), 0)
+
+
+def jacobian(expressions: Sequence[Expr], symbols: Sequence[Expr]) -> list[Expr]:
+    """Each expression's derivative in each symbol, row after row."""
+    rows = [(expression, expression.free_symbols) for expression in expressions]
+    return [e.diff(symbol) if symbol in free else sp.S.Zero for e, free in rows for symbol in symbols]
+
+
+class Linearised:
+    """Expressions with their derivatives: values (..., k) and a Jacobian (..., k, symbols)."""
+
+    def __init__(
+        self, groups: Sequence[Sequence[Expr]], expressions: Sequence[Expr], symbols: Sequence[Expr]
+    ) -> None:
+        self._shape = (len(expressions), len(symbols))
+        self._compiled = Compiled(groups, [*expressions, *jacobian(expressions, symbols)])
+
+    def __call__(self, *groups: Array) -> tuple[Array, Array]:
+        out = self._compiled(*groups)
+        count = self._shape[0]
+        return out[..., :count], finite(out[..., count:]).reshape(*out.shape[:-1], *self._shape)
+
+
+def finite(derivatives: Array) -> Array:
+    """Derivatives with 0 where they do not exist, as for sqrt at 0. Values are never so mended."""
+    if not np.isfinite(derivatives).all():
+        derivatives[~np.isfinite(derivatives)] = 0.0
+    return derivatives

@@ -1,0 +1,164 @@
+"""A parsed tree to a sympy expression, within the stated limits."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from fractions import Fraction
+from functools import lru_cache
+
+import sympy as sp
+
+from .. import _limits
+from .._errors import nearest
+from .._language.arithmetic import Node
+from .functions import FUNCTIONS, Expr, Power, Step, absolute
+
+# Gives the meaning of a name, a string, or a call of no built-in function; None if it has none.
+Resolver = Callable[[Node], Expr]
+
+_EXACT = 1000  # fractions this simple stay exact, so that like terms cancel and print neatly
+
+
+def number(value: float) -> Expr:
+    simple = Fraction(value).limit_denominator(_EXACT)
+    if float(simple) == value and abs(value) < 1e15:
+        return sp.Rational(simple.numerator, simple.denominator)
+    return sp.Float(value, 17)
+
+
+def build(node: Node, resolve: Resolver) -> Expr:
+    """The expression for a tree. Parts that hold only numbers are worked out in floating point."""
+    if node.kind == "number":
+        return number(float(node.text))
+    if node.kind == "keyword":
+        raise node.span.error("Functions here take no named arguments. To compare, write ==.")
+    if node.kind in ("name", "string") or (node.kind == "call" and _is_ours(node)):
+        meaning = resolve(node)
+        if meaning is None:
+            raise _unknown(node)
+        return checked(meaning, node)
+    return checked(_combine(node, [build(argument, resolve) for argument in node.args]), node)
+
+
+def _is_ours(call: Node) -> bool:
+    """Whether the resolver, not the table of functions, explains this call."""
+    return call.text not in FUNCTIONS or call.args[0].names() == [call.args[0].text] == ["t0"]
+
+
+def _combine(node: Node, parts: list[Expr]) -> Expr:
+    match node.kind:
+        case "sum":
+            return sp.Add(*parts)
+        case "product" | "and":
+            return sp.Mul(*parts)
+        case "or":
+            return 1 - sp.Mul(*[1 - part for part in parts])
+        case "negate":
+            return -parts[0]
+        case "invert":
+            return 1 / parts[0]
+        case "power":
+            return _power(node, *parts)
+        case "compare":
+            above, below = Step(parts[0] - parts[1]), Step(parts[1] - parts[0])
+            truth = {">": above, "<": below, "!=": above + below}
+            truth |= {"<=": 1 - above, ">=": 1 - below, "==": 1 - above - below}
+            return truth[node.text]
+    function, counts = FUNCTIONS[node.text]
+    if len(parts) not in counts:
+        wanted = f"{counts[0]} to {counts[-1]}" if len(counts) > 1 else counts[0]
+        raise node.span.error(f"{node.text}() takes {wanted} argument(s), not {len(parts)}.")
+    return function(*parts)
+
+
+def _power(node: Node, base: Expr, exponent: Expr) -> Expr:
+    if base.is_Number and exponent.is_Number:
+        try:
+            return number(math.pow(float(base), float(exponent)))
+        except (OverflowError, ValueError):
+            raise _not_finite(node) from None
+    if exponent.is_Number and abs(exponent) > _limits.POWER:
+        raise _too_high(node)
+    return Power(base, exponent)
+
+
+def checked(expression: Expr, node: Node) -> Expr:
+    """The expression, once it is known to be real and of a size that sympy handles quickly."""
+    if not expression.free_symbols:
+        try:
+            value = float(expression)
+        except (TypeError, OverflowError):
+            raise _not_finite(node) from None
+        if not math.isfinite(value):
+            raise _not_finite(node)
+        return number(value)
+    terms, nodes, depth, power = _size(expression)
+    if power > _limits.POWER:
+        raise _too_high(node)
+    if terms > _limits.EXPANDED_TERMS:
+        raise node.span.error(
+            f"Multiplied out, this passes the limit of {_limits.EXPANDED_TERMS:,} terms. "
+            "Lower the power, or use fewer bracketed factors."
+        )
+    if nodes > _limits.EXPRESSION_NODES or depth > 2 * _limits.NESTING:
+        raise node.span.error(
+            f"With its shorthands written out, this passes the limit of "
+            f"{_limits.EXPRESSION_NODES:,} operations or {_limits.NESTING} levels. Simplify it."
+        )
+    if expression.has(sp.zoo, sp.nan, sp.I):
+        raise _not_finite(node)
+    return expression.replace(sp.Abs, absolute) if expression.has(sp.Abs) else expression
+
+
+@lru_cache(maxsize=8192)
+def _size(expression: Expr) -> tuple[int, int, int, float]:
+    """Terms when multiplied out, operations, depth, and the highest numeric power."""
+    if not expression.args:
+        return 1, 1, 0, 0.0
+    terms, nodes, depths, powers = zip(*map(_size, expression.args))
+    count, power = math.prod(terms) if expression.is_Mul else 1, max(powers)
+    if expression.is_Add:
+        count = sum(terms)
+    elif expression.is_Pow and expression.exp.is_Number:
+        power = max(power, 1.0) * abs(float(expression.exp))
+        if expression.exp.is_Integer and 0 < expression.exp <= _limits.POWER:
+            count = math.comb(terms[0] + int(expression.exp) - 1, terms[0] - 1)
+    elif len(terms) == 3:  # where()
+        count = terms[1] + terms[2]
+    return count, 1 + sum(nodes), 1 + max(depths), power
+
+
+def _not_finite(node: Node) -> Exception:
+    return node.span.error(
+        "This is not a finite real number: it divides by zero, leaves a function's domain, "
+        "or passes the limit of about 1e308."
+    )
+
+
+def _too_high(node: Node) -> Exception:
+    return node.span.error(f"This power passes the limit of {_limits.POWER}. Lower it.")
+
+
+def _unknown(node: Node) -> Exception:
+    if node.kind == "string":
+        return node.span.error(
+            "Quoted text can only be a date that is compared with t. A column's name goes in "
+            "backticks, and a column of labels in a covariate line: a ~ 1 + C(strain)."
+        )
+    if node.text == "d":
+        return node.span.error(
+            "A derivative cannot stand on a right side. Name its right side with a shorthand; "
+            "write a second derivative as two equations, d(x) = v; d(v) = ..."
+        )
+    if node.text == "C" and node.args[0].kind == "name":
+        return node.span.error(
+            "C() belongs in a covariate line: d(X) = a*X; a ~ 1 + C(strain). "
+            "To multiply, write C*(...)."
+        )
+    close = nearest(node.text, FUNCTIONS, cutoff=0.7)
+    return node.span.error(
+        f"There is no function {node.text!r}. "
+        + (f"Did you mean {close}()? " if close else "")
+        + f"To multiply, write {node.text}*(...). The functions are: {', '.join(FUNCTIONS)}."
+    )

@@ -1,0 +1,134 @@
+"""What each name in a formula means."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import sympy as sp
+
+from .. import _limits
+from .._errors import FormulaError, choices
+from .._language.arithmetic import Node
+from .._language.statements import Statement
+from .expressions import build
+from .functions import Expr
+from .system import TIME, Context, Known, State
+from .transforms import TRANSFORMS
+
+
+def match_name(name: str, candidates: Iterable[str], taken: Iterable[str] = ()) -> str | None:
+    """The candidate called `name`; else the only one, not `taken`, that differs just in case."""
+    candidates = list(candidates)
+    if name in candidates:
+        return name
+    alike = [c for c in candidates if c.casefold() == name.casefold() and c not in taken]
+    return alike[0] if len(alike) == 1 else None
+
+
+class Names:
+    """Gives each name its symbol: a state, shorthand, fixed value, time, column, or parameter."""
+
+    def __init__(self, context: Context, statements: Sequence[Statement]) -> None:
+        self.context = context
+        equations = [statement for statement in statements if statement.kind == "equation"]
+        if len(equations) > _limits.STATES:
+            raise FormulaError(f"{len(equations)} states pass the limit of {_limits.STATES}.")
+        self.states = {s.name: _state(i, s) for i, s in enumerate(equations)}
+        self.definitions = {s.name: s for s in statements if s.kind == "shorthand"}
+        self.shorthands: dict[str, Expr] = {}
+        self.windows: dict[str, set[float | None]] = {}
+        self.parameters: dict[str, Expr] = {}
+        self.knowns: dict[tuple[str, str], Known] = {}
+        self.opened: list[str] = []  # the shorthands being written out
+
+    def known(self, kind: str, name: str) -> Expr:
+        fresh = Known(kind, name, sp.Symbol(f"k{len(self.knowns)}", real=True))
+        return self.knowns.setdefault((kind, name), fresh).symbol
+
+    def parameter(self, name: str) -> Expr:
+        if name in self.context.fixed:
+            return self.known("fixed", name)
+        if name not in self.parameters and len(self.parameters) >= _limits.PARAMETERS:
+            raise FormulaError(f"The formula passes the limit of {_limits.PARAMETERS} parameters.")
+        return self.parameters.setdefault(name, sp.Symbol(f"p{len(self.parameters)}", real=True))
+
+    def arithmetic(self, node: Node) -> Expr:
+        """Arithmetic, in which any name not otherwise known is a parameter."""
+        return build(node, lambda leaf: self._leaf(leaf, strict=False))
+
+    def term(self, node: Node) -> Expr:
+        """A factor of a `~` term, which brings no parameter of its own."""
+        return build(node, lambda leaf: self._leaf(leaf, strict=True))
+
+    def _leaf(self, node: Node, strict: bool) -> Expr:
+        name, context = node.text, self.context
+        if node.kind == "string":
+            return self.known("date", name) if name[:1].isdigit() else None
+        if node.kind == "call":
+            return self._change(node) if name == "change" else None
+        if name in self.states:
+            return self.states[name].symbol
+        if name in self.definitions:
+            return self.shorthand(name, node)
+        if name in context.fixed:
+            return self.known("fixed", name)
+        if name in ("t", context.time):
+            return TIME
+        if name in context.columns or name in context.inputs:
+            return self.known("column", name)
+        if strict:
+            known = [*self.states, *self.definitions, *context.columns, *context.inputs]
+            raise node.span.error(
+                f"There is no state or column {name!r}. "
+                f"{choices(name, dict.fromkeys(known), 'names')} "
+                "For named parameters, write the equation with '='."
+            )
+        return self.parameter(name)
+
+    def shorthand(self, name: str, node: Node) -> Expr:
+        if name in self.opened:
+            circle = " -> ".join([*self.opened[self.opened.index(name) :], name])
+            raise node.span.error(f"This shorthand is defined by itself: {circle}.")
+        if name not in self.shorthands:
+            if len(self.opened) >= _limits.NESTING:
+                raise node.span.error(f"Shorthands nest past the limit of {_limits.NESTING}.")
+            self.opened.append(name)
+            self.shorthands[name] = self.arithmetic(self.definitions[name].nodes()[0])
+            self.opened.pop()
+        if name in self.windows:
+            self._note_window(node, self.windows[name])
+        return self.shorthands[name]
+
+    def _note_window(self, node: Node, windows: set[float | None]) -> None:
+        if not self.opened:
+            raise node.span.error(
+                "change() describes a measurement, so it belongs in a shorthand for an observed "
+                "column, cases = change(total), and not in a rate or an initial state."
+            )
+        if len(self.windows.setdefault(self.opened[-1], set()) | windows) > 1:
+            raise node.span.error("The change()s of one shorthand must share their window.")
+        self.windows[self.opened[-1]] |= windows
+
+    def _change(self, node: Node) -> Expr:
+        window = [self.arithmetic(argument) for argument in node.args[1:]]
+        if len(window) > 1 or (window and not (window[0].is_Number and window[0] > 0)):
+            raise node.span.error(
+                "Write change(total), or change(total, 1) with a positive number as the window."
+            )
+        self._note_window(node, {float(window[0]) if window else None})
+        now = self.arithmetic(node.args[0])
+        varying = [TIME, *(k.symbol for k in self.knowns.values() if k.kind == "column")]
+        if now.has(*varying, *(state.earlier for state in self.states.values())):
+            raise node.span.error(
+                "change() takes states, parameters and fixed values only. Add an equation for "
+                "the running total, and take the change of that."
+            )
+        earlier = {s.symbol: s.transform.symbolic_inverse(s.earlier) for s in self.states.values()}
+        return now - now.xreplace(earlier)
+
+
+def _state(index: int, equation: Statement) -> State:
+    transform = TRANSFORMS[equation.transform]
+    own = sp.Symbol(f"x{index}_", real=True)
+    scaled = transform.symbol(f"z{index}"), transform.symbol(f"e{index}_")
+    return State(equation.name, transform, own, *scaled)

@@ -1,0 +1,46 @@
+"""What the families for counts share."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._types import Array
+from .base import Family
+
+# An iterate may dip to a mean of zero or less. Below this the cost goes on as a parabola,
+# which keeps it finite and pushes the mean back.
+_SMALLEST_MEAN = 1e-9
+_RELATIVE_STEP = 1e-4  # of the differences that give a censored count's slopes
+
+
+class Counts(Family):
+    counts = True
+
+    def log_mass(self, y: Array, mean: Array, spread: Array) -> Array:
+        raise NotImplementedError
+
+    def tails(self, y: Array, mean: Array, spread: Array) -> tuple[Array, Array]:
+        """P(Y ≤ y) and P(Y > y)."""
+        raise NotImplementedError
+
+    def cost(self, y: Array, mean: Array, spread: Array, side: Array | None) -> Array:
+        floored = np.maximum(mean, _SMALLEST_MEAN)
+        cost = -self.log_mass(y, floored, spread)
+        if side is not None:
+            below, above = self.tails(np.maximum(y - (side < 0), 0), floored, spread)
+            tail = np.maximum(np.where(side < 0, below, above), np.finfo(float).tiny)
+            cost = np.where(side == 0, cost, -np.log(tail))
+        return np.asarray(cost + 0.5 * (floored - mean) ** 2)
+
+    def slopes(
+        self, y: Array, mean: Array, spread: Array, side: Array | None
+    ) -> tuple[Array, Array]:
+        floored = np.maximum(mean, _SMALLEST_MEAN)
+        second = self.deviation(floored, spread) ** -2
+        first = (floored - y) * second
+        if side is not None:
+            step = _RELATIVE_STEP * np.sqrt(floored * np.minimum(floored, 1))
+            low, middle, high = (self.cost(y, floored + k * step, spread, side) for k in (-1, 0, 1))
+            first = np.where(side == 0, first, (high - low) / (2 * step))
+            second = np.where(side == 0, second, np.maximum(high - 2 * middle + low, 0) / step**2)
+        return first, second

@@ -1,0 +1,49 @@
+"""Poisson counts."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import sympy as sp
+from scipy import special
+
+from ..._types import Array
+from ..functions import Expr
+from .counts import Counts
+
+
+class Poisson(Counts):
+    name = "poisson"
+
+    def describe(self, observed: str) -> str:
+        return "Poisson counts"
+
+    def log_mass(self, y: Array, mean: Array, spread: Array) -> Array:
+        return np.asarray(y * np.log(mean) - mean - special.gammaln(y + 1))
+
+    def tails(self, y: Array, mean: Array, spread: Array) -> tuple[Array, Array]:
+        return special.pdtr(y, mean), special.pdtrc(y, mean)
+
+    def deviation(self, mean: Array, spread: Array) -> Array:
+        return np.sqrt(np.maximum(mean, 0))
+
+    def quantile(self, probability: Array, mean: Array, spread: Array) -> Array:
+        from scipy import stats
+
+        return np.asarray(stats.poisson.ppf(probability, np.maximum(mean, 0)))
+
+    def draw(self, random: np.random.Generator, mean: Array, spread: Array) -> Array:
+        return np.asarray(random.poisson(np.maximum(mean, 0)), dtype=float)
+
+    def variance(self, value: Expr, factor: Expr) -> Expr:
+        return factor * value
+
+    def unbiased(
+        self, product: Expr, value: Expr, factor: Expr, measured: Sequence[Expr]
+    ) -> Expr | None:
+        """X^k becomes the falling factorial, in steps of 1/m for a mean of m counts."""
+        rest, degree = product.as_coeff_exponent(value)
+        if rest.has(value) or not degree.is_Integer or degree < 0:
+            return None
+        return rest * sp.Mul(*[value - k * factor for k in range(int(degree))])
