@@ -1,0 +1,162 @@
+"""The observed columns: their noise, values, weights and censoring."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import sympy as sp
+
+from .._errors import FormulaError, choices
+from .._language.arithmetic import Node, parse_text
+from .._system.compiled import Compiled
+from .._system.expressions import build
+from .._system.functions import Expr
+from .._system.names import match_name
+from .._system.noise import FAMILIES, Family, normal_on
+from .._system.system import Quantity, System
+from .._system.transforms import IDENTITY
+from .._types import Array
+from .columns import Sheet, text_of
+from .problem import Noise
+from .request import finite_number, one_of
+
+
+def for_each_observed(value: Any, system: System, argument: str) -> list[Any]:
+    """An argument that is one value for all, or a dict by observed name, as a list."""
+    names = [quantity.name for quantity in system.observed]
+    if not isinstance(value, (Mapping, pd.Series)):
+        return [value] * len(names)
+    aliases = {system.states[state].name: c for state, c in system.measured_by.items()}
+    places = aliases | {name: c for c, name in enumerate(names)}
+    values = [None] * len(names)
+    for key, item in value.items():
+        match = match_name(str(key), places)
+        if match is None:
+            raise FormulaError(
+                f"`{argument}` names {key!r}, which is not observed. "
+                + choices(key, names, "observed names")
+            )
+        values[places[match]] = item
+    return values
+
+
+def noise_model(system: System, noise: Any, sigma: Any) -> Noise:
+    named = for_each_observed(noise, system, "noise")
+    families = tuple(_family(system, q, name) for q, name in zip(system.observed, named))
+    has_sigma = [family.spread_name == "sigma" for family in families]
+    if sigma is not None and not any(has_sigma):
+        raise FormulaError("Counts have no sigma: their variance follows from the mean. Drop it.")
+    rule = one_of(sigma, "As text, `sigma`", ("pooled", "spline")) if isinstance(sigma, str) else ""
+    known = []
+    given = for_each_observed(None if rule else sigma, system, "sigma")
+    for quantity, family, value in zip(system.observed, families, given):
+        if family.spread_name != "sigma":
+            if value is not None and isinstance(sigma, (Mapping, pd.Series)) and value == value:
+                raise FormulaError(f"{quantity.name!r} is a count and has no sigma. Drop it.")
+            known.append(np.nan if family.spread_name else 1.0)
+        elif value is None:
+            known.append(np.nan)
+        else:
+            known.append(finite_number(value, "`sigma`"))
+            if known[-1] < 0 or (known[-1] == 0 and not system.context.simulated):
+                raise FormulaError(
+                    f"`sigma` is a standard deviation and must be positive, not {value!r}. Leave "
+                    'it out to have it estimated; method="ls" makes no correction.'
+                )
+    pools = tuple(-1 if rule == "pooled" and has else c for c, has in enumerate(has_sigma))
+    return Noise(families, tuple(known), pools, spline=rule == "spline")
+
+
+def _family(system: System, quantity: Quantity, name: Any) -> Family:
+    if name is not None:
+        return FAMILIES[one_of(name, "`noise`", FAMILIES)]
+    state = next((s for s in system.states if s.name == quantity.name), None)
+    return normal_on(IDENTITY if state is None else state.transform)
+
+
+def read_cells(sheet: Sheet, column: str, censored: Any) -> tuple[Array, Array | None]:
+    """An observed column's values, and on which side of them any censored truth lay."""
+    if censored is None:
+        return sheet.numbers(column), None
+    if isinstance(censored, str) and censored in ("<", ">", "<>"):
+        cells = sheet.frame[column].astype(object)
+        words = text_of(cells)
+        sides = np.array([(w[:1] == ">") - (w[:1] == "<") for w in words], dtype=np.int8)
+        limits = [w.lstrip("<>=") or w if side else c for w, side, c in zip(words, sides, cells)]
+        return sheet.numbers(column, pd.Series(limits, dtype=object)), sides
+    flags = {"below": censored} if isinstance(censored, str) else censored
+    if not isinstance(flags, Mapping) or not set(flags) <= {"below", "above"}:
+        raise FormulaError(
+            f'`censored` for {column!r} must name a true/false column, be "<" for cells written '
+            'like <100, or be {"below": column, "above": column}.'
+        )
+    values, sides = sheet.numbers(column), np.zeros(len(sheet.frame), dtype=np.int8)
+    for side, name in flags.items():
+        marked = sheet.flags(sheet.find(name, "`censored`"))
+        sheet.refuse(marked & (sides != 0), column, "it is both below and above", "Keep one mark.")
+        sides[marked] = -1 if side == "below" else 1
+    blank = (sides != 0) & np.isnan(values)
+    sheet.refuse(blank, column, "a censored cell is blank", "Put the limit in it.")
+    return values, sides
+
+
+def on_noise_scale(sheet: Sheet, quantity: Quantity, family: Family, values: Array) -> Array:
+    """Measurements on their noise's scale, once they are known to be possible under it."""
+    column, present = str(quantity.column), values == values
+    if family.counts:
+        sheet.refuse(
+            present & ((values < 0) | (values != np.round(values))),
+            column,
+            "the count {} is negative or fractional",
+            f"{family.name!r} noise needs whole counts: mend the cell, or use another `noise`.",
+        )
+    if family.scale is IDENTITY:
+        return values
+    with np.errstate(all="ignore"):
+        scaled = family.scale.forward(values)
+    sheet.refuse(
+        present & ~np.isfinite(scaled),
+        column,
+        f"the value {{}} has no {family.scale.name}; it must be {family.scale.domain}",
+        "Blank the cell, give it as `censored` below a limit, or fit "
+        f'd({quantity.name}) with noise="normal" or "poisson".',
+    )
+    return scaled
+
+
+@lru_cache(maxsize=64)
+def _weight_function(text: str) -> tuple[list[str], Compiled]:
+    symbols: dict[str, Expr] = {}
+
+    def column(leaf: Node) -> Expr:
+        fresh = sp.Symbol(f"w{len(symbols)}", real=True)
+        return symbols.setdefault(leaf.text, fresh) if leaf.kind == "name" else None
+
+    expression = build(parse_text(text), column)
+    return list(symbols), Compiled([list(symbols.values())], [expression])
+
+
+def read_weights(sheet: Sheet, text: Any, family: Family, cells: dict[str, Array], column: str) -> Array:
+    """The weight of each row for one observed column; 1 where that has no measurement."""
+    if text is None:
+        return np.ones(len(sheet.frame))
+    if not isinstance(text, str):
+        raise FormulaError('`weights` is arithmetic of columns, as text: {"X": "1/sd^2"}.')
+    if family.counts:
+        raise FormulaError(f"{column!r} is a count, whose variance follows from its mean: no weights.")
+    names, function = _weight_function(text)
+    values = np.empty((len(sheet.frame), len(names)))
+    for i, name in enumerate(sheet.find(name, "`weights`") for name in names):
+        values[:, i] = cells[name] if name in cells else sheet.numbers(name)
+    weights = np.where(np.isnan(cells[column]), 1.0, function(values)[:, 0])
+    sheet.refuse(
+        ~((weights > 0) & np.isfinite(weights)),
+        column,
+        f"the weight {text} is not a positive, finite number",
+        "Mend the columns that it is made of, or blank the measurement.",
+    )
+    return weights

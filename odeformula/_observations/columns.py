@@ -1,0 +1,125 @@
+"""Finding a table's columns, reading them as numbers, and naming a cell at fault."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .._errors import DataError, choices
+from .._system.names import match_name
+from .._types import Array
+
+_TRUTH = {"true": 1, "t": 1, "yes": 1, "y": 1, "1": 1, "1.0": 1}
+_TRUTH |= {"false": 0, "f": 0, "no": 0, "n": 0, "0": 0, "0.0": 0, "": 0}
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A table, with what is needed to name its cells in errors."""
+
+    frame: pd.DataFrame
+    title: str = "the data"
+    groups: tuple[str, ...] = ()
+
+    def find(self, name: object, argument: str, taken: Iterable[str] = ()) -> str:
+        columns = self.frame.columns.tolist()
+        match = match_name(str(name).strip(), columns, taken)
+        if match is None:
+            raise DataError(
+                f"{argument} needs the column {name!r}, which {self.title} lacks. "
+                + choices(name, columns, "columns")
+            )
+        return match
+
+    def row(self, position: int) -> str:
+        index = self.frame.index
+        place = f"{'line' if index.name == 'line' else 'row'} {index[position]}"
+        if not index.is_unique:
+            place += f" (position {position})"
+        labels = [f"{name} = {self.frame[name].iloc[position]}" for name in self.groups]
+        return place + (f" (group {', '.join(labels)})" if labels else "")
+
+    def refuse(self, wrong: Array, column: str, fault: str, mend: str) -> None:
+        """Raise for the first row where `wrong` holds, if any does."""
+        if not wrong.any():
+            return
+        position, others = int(np.argmax(wrong)), int(np.count_nonzero(wrong)) - 1
+        cell = self.frame[column].iloc[position] if column in self.frame else None
+        shown = "" if pd.isna(cell) else f" {cell!r}" if isinstance(cell, str) else f" {cell}"
+        more = f" The same goes for {others} more row(s)." if others else ""
+        raise DataError(
+            f"In {self.title}, column {column!r}, {self.row(position)}: "
+            f"{fault.replace(' {}', shown)}.{more} {mend}"
+        )
+
+    def numbers(self, column: str, cells: pd.Series | None = None) -> Array:
+        """A column as floats, NaN where blank."""
+        cells = self.frame[column] if cells is None else cells
+        kind = cells.dtype.kind
+        if kind in "mMc":
+            raise DataError(
+                f"In {self.title}, column {column!r} holds {cells.dtype} values where numbers "
+                "are needed. Convert it to numbers."
+            )
+        if kind not in "fiub":
+            values = self._from_text(column, cells.astype(object))
+        elif isinstance(cells.dtype, np.dtype):
+            values = np.asarray(cells.array, dtype=float)
+        else:
+            values = cells.to_numpy(dtype=float, na_value=np.nan)
+        self.refuse(np.isinf(values), column, "the value {} is infinite", "Mend it or blank it.")
+        return values
+
+    def _from_text(self, column: str, cells: pd.Series) -> Array:
+        values = np.array([_number(cell) for cell in cells], dtype=float)
+        words = text_of(cells)
+        wrong = np.isnan(values) & (words != "")
+        self.refuse(
+            wrong & np.array([word[:1] in ("<", ">") for word in words], dtype=bool),
+            column,
+            "the cell {} is a limit, not a measurement",
+            f'To fit such cells as censored, pass censored={{"{column}": "<"}} '
+            f"(--censored '{column}=<').",
+        )
+        self.refuse(
+            wrong,
+            column,
+            "the text {} is not a number",
+            "Mend the cell or blank it. odf.read takes decimal commas and marks such as NA.",
+        )
+        return values
+
+    def flags(self, column: str) -> Array:
+        """A column of true and false; a blank is false."""
+        truth = np.array([_TRUTH.get(word.lower(), -1) for word in text_of(self.frame[column])])
+        self.refuse(truth < 0, column, "the value {} is neither true nor false", "Use 1 and 0.")
+        return truth > 0
+
+
+def _number(cell: object) -> float:
+    try:
+        return np.nan if "_" in str(cell) else float(cell)  # type: ignore[arg-type]
+    except (TypeError, ValueError, OverflowError):
+        return np.nan
+
+
+def text_of(cells: pd.Series) -> Array:
+    """Each cell as stripped text, empty where blank."""
+    words = ["" if blank else str(cell).strip() for cell, blank in zip(cells, cells.isna())]
+    return np.array(words, dtype=object)
+
+
+def with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """Named index levels, and an unnamed index of dates, can serve as columns."""
+    index = frame.index
+    if isinstance(index, (pd.DatetimeIndex, pd.TimedeltaIndex)) and index.name is None:
+        return frame if time_columns(frame.columns, ()) else frame.assign(time=index)
+    levels = [n for n in index.names if isinstance(n, str) and n != "line" and n not in frame]
+    return frame.assign(**{n: index.get_level_values(n) for n in levels}) if levels else frame
+
+
+def time_columns(columns: Iterable[str], states: Sequence[str]) -> list[str]:
+    return [c for c in columns if (c == "t" or c.casefold() == "time") and c not in states]

@@ -1,0 +1,90 @@
+"""Covariate lines, `a ~ 1 + C(strain)`, as each series' map from coefficients to parameters."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import sympy as sp
+
+from .._errors import choices
+from .._language.arithmetic import Node
+from .._language.terms import categorical, covariate_matrix
+from .._system.compiled import Compiled
+from .._system.expressions import build
+from .._system.system import System
+from .._types import Array
+from .columns import Sheet, text_of
+
+
+def code_covariates(system: System, sheet: Sheet, rows: Array) -> tuple[list[str], Array | None]:
+    """The coefficients' names and the coding (S, p, P), for series with the given rows (S, N)."""
+    if not system.covariates:
+        return list(system.parameters), None
+    names: list[str] = []
+    blocks = []
+    for parameter in system.parameters:
+        if (line := system.covariates.get(parameter)) is None:
+            names.append(parameter)
+            blocks.append(np.ones((len(rows), 1)))
+            continue
+        factors = {factor.label: factor.node for term in line.terms for factor in term.factors}
+        values = {label: _factor(node, sheet, rows) for label, node in factors.items()}
+        columns, matrix = covariate_matrix(line.terms, values, len(rows), line.right)
+        sizes = np.abs(matrix).max(axis=0)
+        if not sizes.all() or np.linalg.matrix_rank(matrix / sizes) < len(columns):
+            raise line.right.error(
+                f"These covariates are collinear across the {len(rows)} series, so their effects "
+                "cannot be told apart. Drop a term, or tell the series apart with `groups`."
+            )
+        names += [f"{parameter}~{column}" for column in columns]
+        blocks.append(matrix)
+    coding = np.zeros((len(rows), len(blocks), len(names)))
+    owners = np.repeat(np.arange(len(blocks)), [block.shape[1] for block in blocks])
+    coding[:, owners, np.arange(len(names))] = np.hstack(blocks)
+    return names, coding
+
+
+def _per_series(node: Node, sheet: Sheet, rows: Array) -> pd.Series:
+    column = node.text
+    if node.kind != "name" or column not in sheet.frame:
+        raise node.span.error(
+            f"A covariate is a column of the data, and there is no {node.span.text!r}. "
+            + choices(column, sheet.frame.columns, "columns")
+        )
+    cells = sheet.frame[column]
+    sheet.refuse(text_of(cells) == "", column, "the covariate is blank", "Fill it in.")
+    codes, changed = pd.factorize(cells)[0][rows], np.zeros(len(cells), dtype=bool)
+    changed[rows[codes != codes[:, :1]]] = True
+    mend = "A covariate has one value a series. Add it to `groups`, or use it as an input."
+    sheet.refuse(changed, column, "the covariate changes inside a series, to {}", mend)
+    return cells.iloc[rows[:, 0]]
+
+
+def _labels(cells: pd.Series) -> Any:
+    if isinstance(cells.dtype, pd.CategoricalDtype):
+        return cells.cat.remove_unused_categories().array
+    return np.array(cells.tolist(), dtype=object)
+
+
+def _factor(node: Node, sheet: Sheet, rows: Array) -> Any:
+    if node.kind == "call" and node.text == "C":
+        return categorical(node, _labels(_per_series(node.args[0], sheet, rows)))
+    if node.kind == "name" and (cells := _per_series(node, sheet, rows)).dtype.kind not in "fiu":
+        if 0 < pd.to_numeric(cells.astype(object), errors="coerce").count() < len(cells):
+            sheet.numbers(node.text)  # numbers with a stray word are no labels: name the cell
+        return _labels(cells)
+    leaves = {leaf.text: leaf for leaf in node.walk() if leaf.kind == "name"}
+    symbols = {name: sp.Symbol(f"c{i}", real=True) for i, name in enumerate(leaves)}
+    values = np.empty((len(rows), len(leaves)))
+    for i, leaf in enumerate(leaves.values()):
+        _per_series(leaf, sheet, rows)
+        values[:, i] = sheet.numbers(leaf.text)[rows[:, 0]]
+    expression = build(node, lambda leaf: symbols[leaf.text] if leaf.kind == "name" else None)
+    result = Compiled([list(symbols.values())], [expression])(values)[:, 0]
+    wrong = np.zeros(len(sheet.frame), dtype=bool)
+    wrong[rows[~np.isfinite(result), 0]] = True
+    fault = f"the covariate {node.span.text} is not finite at {{}}"
+    sheet.refuse(wrong, next(iter(leaves), ""), fault, "Shift it, as in log(conc + 1).")
+    return result

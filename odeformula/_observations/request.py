@@ -1,0 +1,104 @@
+"""The arguments of `ode`, checked for their form."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import FormulaError
+
+
+@dataclass(frozen=True)
+class Request:
+    """Everything that describes a model. The tables are our own copies."""
+
+    formula: str
+    data: pd.DataFrame
+    time: str | None = None
+    initial: dict[str, float | str] = field(default_factory=dict)
+    t0: Any = None
+    noise: Any = None
+    sigma: Any = None
+    weights: Any = None
+    fixed: dict[str, float] = field(default_factory=dict)
+    bounds: dict[str, tuple[float | None, float | None]] = field(default_factory=dict)
+    groups: tuple[str, ...] = ()
+    inputs: pd.DataFrame | None = None
+    interpolate: dict[str, str] = field(default_factory=dict)
+    doses: pd.DataFrame | None = None
+    censored: dict[str, Any] = field(default_factory=dict)
+    simulated: bool = False
+
+
+def by_name(value: Any, argument: str, example: str) -> dict[str, Any]:
+    if value is None:
+        return {}
+    if not isinstance(value, (Mapping, pd.Series)):
+        raise FormulaError(f"`{argument}` must be a dict by name, such as {example}.")
+    return {str(name): item for name, item in value.items()}
+
+
+def finite_number(value: Any, what: str) -> float:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    try:
+        if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
+            return float(value)
+    except OverflowError:
+        pass
+    raise FormulaError(f"{what} must be a finite number, not {value!r}.")
+
+
+def whole_number(value: Any, what: str, least: int, most: int) -> int:
+    if isinstance(value, (int, np.integer)) and not isinstance(value, bool) and least <= value <= most:
+        return int(value)
+    raise FormulaError(f"{what} must be a whole number from {least} to {most:,}, not {value!r}.")
+
+
+def one_of(value: Any, what: str, allowed: Any) -> str:
+    if isinstance(value, str) and value in allowed:
+        return value
+    raise FormulaError(f"{what} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
+
+
+def numbers_by_name(value: Any, argument: str, example: str) -> dict[str, float]:
+    items = by_name(value, argument, example).items()
+    return {name: finite_number(item, f"`{argument}` for {name!r}") for name, item in items}
+
+
+def initial_values(value: Any) -> dict[str, float | str]:
+    return {
+        name: item if isinstance(item, str) else finite_number(item, f"`initial` for {name!r}")
+        for name, item in by_name(value, "initial", '{"X": 2}').items()
+    }
+
+
+def bound_pairs(value: Any) -> dict[str, tuple[float | None, float | None]]:
+    pairs = {}
+    for name, pair in by_name(value, "bounds", '{"k": (0, None)}').items():
+        if not isinstance(pair, (tuple, list, np.ndarray)) or len(pair) != 2:
+            raise FormulaError(f"`bounds` for {name!r} must be a pair, such as (0, None).")
+        low, high = (
+            None if end is None or end == open_ else finite_number(end, f"A bound of {name!r}")
+            for end, open_ in zip(pair, (-math.inf, math.inf))
+        )
+        if low is not None and high is not None and low >= high:
+            raise FormulaError(
+                f"`bounds` for {name!r}: the lower bound {low:g} must be below the upper "
+                f"{high:g}. To hold a parameter at one value, use `fixed`."
+            )
+        pairs[name] = (low, high)
+    return pairs
+
+
+def group_columns(value: Any) -> tuple[str, ...]:
+    names = [] if value is None else value if isinstance(value, (list, tuple)) else [value]
+    if not all(isinstance(name, (str, int)) for name in names):
+        raise FormulaError("`groups` must be a column's name, or a list of names.")
+    return tuple(dict.fromkeys(map(str, names)))

@@ -1,0 +1,100 @@
+"""Which rows belong to which series, and in what order."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from .._errors import DataError, listed
+from .._types import Array
+from .columns import Sheet, text_of
+
+
+@dataclass(frozen=True)
+class Groups:
+    """The series of a table, sorted by their labels."""
+
+    columns: tuple[str, ...]
+    keys: dict[str, pd.Index]  # for each column, every series' label
+
+    @classmethod
+    def of(cls, sheet: Sheet, columns: tuple[str, ...]) -> tuple[Groups, Array]:
+        """The groups, and each row's series."""
+        codes = np.zeros(len(sheet.frame), dtype=np.intp)
+        for column in columns:
+            cells = sheet.frame[column]
+            try:
+                level, labels = pd.factorize(cells, sort=True)
+            except TypeError:
+                level, labels = pd.factorize(cells.map(str, na_action="ignore"), sort=True)
+            blank = level < 0
+            if cells.dtype.kind not in "fiub":
+                blank |= np.append(text_of(pd.Series(labels)) == "", True)[level]
+            sheet.refuse(blank, column, "the group label is blank", "Give every row its label.")
+            alone = column == columns[0]
+            codes = level if alone else pd.factorize(codes * len(labels) + level, sort=True)[0]
+        if not columns:
+            return cls((), {}), codes
+        member = np.empty(codes.max() + 1, dtype=np.intp)
+        member[codes] = np.arange(len(codes))
+        return cls(columns, {c: pd.Index(sheet.frame[c].iloc[member]) for c in columns}), codes
+
+    def __len__(self) -> int:
+        return len(self.keys[self.columns[0]]) if self.columns else 1
+
+    @cached_property
+    def labels(self) -> list[str]:
+        return [", ".join(map(str, key)) for key in zip(*self.keys.values())] or [""]
+
+    def named(self, series: int) -> str:
+        """Words that place a message in a series, or none if there is only the one."""
+        parts = [f"{column} = {key[series]}" for column, key in self.keys.items()]
+        return f" in the group {', '.join(parts)}" if parts else ""
+
+    def table(self) -> pd.DataFrame:
+        return pd.DataFrame(self.keys, index=pd.RangeIndex(len(self)))
+
+    def assign(self, sheet: Sheet) -> tuple[Array, Array]:
+        """Pairs of a row and a series, for a table of inputs, doses or times.
+
+        A row applies to every series that agrees with it in the group columns that it has.
+        """
+        lowered = {column.casefold() for column in sheet.frame}
+        present = [column for column in self.columns if column.casefold() in lowered]
+        rows = np.arange(len(sheet.frame))
+        if not present:
+            return np.tile(rows, len(self)), np.repeat(np.arange(len(self)), len(rows))
+        members: dict[tuple[object, ...], list[int]] = {}
+        for series, key in enumerate(zip(*[self.keys[column] for column in present])):
+            members.setdefault(key, []).append(series)
+        theirs = [sheet.find(column, "`groups`") for column in present]
+        found = [members.get(key, []) for key in zip(*[sheet.frame[c] for c in theirs])]
+        sizes = np.array([len(series) for series in found], dtype=np.intp)
+        mend = f"The data's groups are: {listed(self.labels)}."
+        Sheet(sheet.frame, sheet.title, tuple(theirs)).refuse(
+            sizes == 0, theirs[0], "the data has no such group", mend
+        )
+        return np.repeat(rows, sizes), np.array([s for some in found for s in some], dtype=np.intp)
+
+
+def arrange(series: Array, times: Array, count: int) -> tuple[Array, Array]:
+    """Positions (S, N) that sort each series by time, and where they are real, not padding."""
+    later = np.diff(series)
+    if np.all((later > 0) | ((later == 0) & (times[1:] >= times[:-1]))):
+        order = np.arange(len(times))
+    else:
+        order = np.lexsort((times, series))
+    if count == 1:
+        return order[None], np.ones((1, len(order)), dtype=bool)
+    sizes = np.bincount(series, minlength=count)
+    if count * sizes.max() > max(20 * len(times), 5_000_000):
+        raise DataError(
+            f"One series has {sizes.max():,} rows and the average is {sizes.mean():.0f}. Series "
+            "are stacked to one length, which would take too much memory: fit the long ones apart."
+        )
+    steps = np.arange(sizes.max())
+    places = (np.cumsum(sizes) - sizes)[:, None] + np.minimum(steps, sizes[:, None] - 1)
+    return order[np.clip(places, 0, len(order) - 1)], steps < sizes[:, None]

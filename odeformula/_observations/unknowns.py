@@ -1,0 +1,75 @@
+"""Arguments that speak of the unknowns by name: bounds, start values and true values."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from .._errors import FormulaError, choices
+from .._system.system import System
+from .._system.transforms import IDENTITY, Transform
+from .._types import Array
+from .series import Groups
+
+
+def locate(
+    name: str, argument: str, system: System, coefficients: list[str], groups: Groups
+) -> tuple[list[int], Transform]:
+    """The unknowns that a name stands for, and the way from its scale to theirs.
+
+    `X(t0)` stands for that initial state in every group, and may be on the state's own scale.
+    """
+    if name in coefficients:
+        return [coefficients.index(name)], IDENTITY
+    stem, _, label = name.partition("(t0)")
+    series = list(range(len(groups)))
+    if label:
+        series = [s for s in series if f"[{groups.labels[s]}]" == label]
+    for j, state in enumerate(system.states[i] for i in system.free):
+        if "(t0)" in name and series and stem in (state.name, state.label):
+            places = [len(coefficients) + s * len(system.free) + j for s in series]
+            return places, IDENTITY if stem == state.label else state.transform
+    known = coefficients + [f"{system.states[i].label}(t0)" for i in system.free]
+    raise FormulaError(
+        f"`{argument}` names {name!r}, which is not estimated. {choices(name, known, 'unknowns')}"
+    )
+
+
+def value_array(
+    values: Mapping[str, float | None],
+    argument: str,
+    system: System,
+    coefficients: list[str],
+    groups: Groups,
+    blank: float = np.nan,
+) -> Array:
+    """Values by name as a row (1, unknowns), with `blank` for those not named."""
+    row = np.full(len(coefficients) + len(groups) * len(system.free), blank)
+    for name, value in values.items():
+        places, scale = locate(name, argument, system, coefficients, groups)
+        if value is not None:
+            row[places] = _scaled(scale.forward, value, blank, f"`{argument}` for {name!r}", scale)
+    return row[None]
+
+
+def _scaled(
+    forward: Callable[[Array], Array], value: float, blank: float, what: str, scale: Transform
+) -> float:
+    with np.errstate(all="ignore"):
+        scaled = float(forward(np.float64(value)))  # type: ignore[arg-type]
+    if not np.isfinite(scaled) and scaled != blank:
+        raise FormulaError(f"{what} must be {scale.domain}, not {value:g}.")
+    return scaled
+
+
+def bound_arrays(
+    bounds: Mapping[str, tuple[float | None, float | None]],
+    system: System,
+    coefficients: list[str],
+    groups: Groups,
+) -> list[Array]:
+    return [
+        value_array({n: pair[end] for n, pair in bounds.items()}, "bounds", system, coefficients, groups, blank)
+        for end, blank in enumerate((-np.inf, np.inf))
+    ]

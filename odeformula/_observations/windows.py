@@ -1,0 +1,42 @@
+"""The stretch of time that each `change()` cell covers."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._system.system import Quantity
+from .._types import Array
+
+_ROUNDING = 1e-9  # of a window, so that 0.3 - 0.1 does not fall short of 0.2
+
+
+def openings(quantities: Sequence[Quantity], times: Array, t0: Array) -> Array | None:
+    """When each cell's window opens (S, N, quantities); NaN where it does not fit after t0.
+
+    With no window stated it opens at the series' previous time, or at t0.
+    """
+    if not any(quantity.changes for quantity in quantities):
+        return None
+    before = np.concatenate([t0[:, None], times[:, :-1]], axis=1)
+    previous = np.maximum.accumulate(np.where(before < times, before, -np.inf), axis=1)
+    columns = []
+    for quantity in quantities:
+        opens = times if not quantity.changes else previous
+        if quantity.window is not None:
+            opens = times - quantity.window
+        slack = _ROUNDING * (quantity.window or 0)
+        columns.append(np.where(opens >= t0[:, None] - slack, np.maximum(opens, t0[:, None]), np.nan))
+    return np.stack(columns, axis=-1)
+
+
+def uneven_note(quantity: Quantity, lengths: Array) -> list[str]:
+    """The caution for windows of these lengths, if they were assumed and differ."""
+    if quantity.window is not None or not len(lengths) or np.ptp(lengths) <= 1e-6 * lengths.max():
+        return []
+    return [
+        f"The rows are unevenly spaced, and each value of {quantity.name} was taken as the change "
+        f"since the previous row (or t0): windows from {lengths.min():g} to {lengths.max():g}. If "
+        "every value covers the same length of time, state it: change(total, 1)."
+    ]

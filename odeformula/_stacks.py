@@ -1,0 +1,75 @@
+"""Picking and joining the fits of a stack, in any record whose arrays lead with fits or series."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from copy import copy
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ._types import Array
+
+T = TypeVar("T")
+
+
+class Stacked:
+    """A dataclass whose arrays all lead with an axis of fits, or of their series, fit by fit."""
+
+
+def _mapped(function: Callable[..., Array], first: Any, *others: Any) -> Any:
+    if isinstance(first, np.ndarray):
+        return function(first, *others)
+    if isinstance(first, list):
+        return [_mapped(function, *parts) for parts in zip(first, *others)]
+    if not isinstance(first, Stacked):
+        return first
+    result = copy(first)
+    for name, value in vars(first).items():
+        vars(result)[name] = _mapped(function, value, *[vars(other)[name] for other in others])
+    return result
+
+
+def _by_fit(array: Array, fits: int) -> Array:
+    return array.reshape(fits, len(array) // fits, *array.shape[1:])
+
+
+def _flat(array: Array) -> Array:
+    return array.reshape(array.shape[0] * array.shape[1], *array.shape[2:])
+
+
+def take(stack: T, index: Array | Sequence[int], fits: int) -> T:
+    """The fits at `index` (positions, which may repeat, or a mask) of a stack of `fits`."""
+    return _mapped(lambda array: _flat(_by_fit(array, fits)[index]), stack)  # type: ignore[no-any-return]
+
+
+def put(stack: T, index: Array, part: T, fits: int) -> T:
+    """A copy of the stack with the fits at `index` replaced by those of `part`."""
+
+    def replaced(array: Array, new: Array) -> Array:
+        out = _by_fit(array, fits).copy()
+        out[index] = new.reshape(out[index].shape)
+        return _flat(out)
+
+    return _mapped(replaced, stack, part)  # type: ignore[no-any-return]
+
+
+def join(stacks: Sequence[T]) -> T:
+    return _mapped(lambda *arrays: np.concatenate(arrays), *stacks)  # type: ignore[no-any-return]
+
+
+def per_fit(array: Array, fits: int) -> Array:
+    """Sum an array that leads with series over the series of each fit."""
+    return array if len(array) == fits else _by_fit(array, fits).sum(axis=1)
+
+
+def per_series(array: Array, series: int) -> Array:
+    """Repeat an array that leads with fits for each of their series."""
+    return array if len(array) == series else np.repeat(array, series // len(array), axis=0)
+
+
+def at(array: Array, index: Array) -> Array:
+    """array[s, index[s, i]] for every series s."""
+    if len(array) == 1:
+        return array.take(index[0], axis=1)
+    return _flat(array).take(index + array.shape[1] * np.arange(len(array))[:, None], axis=0)
