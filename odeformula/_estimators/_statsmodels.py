@@ -1,0 +1,56 @@
+"""Everything that leans on statsmodels' internals."""
+
+from __future__ import annotations
+
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._types import Array
+
+
+def ols(response: Array, design: Array) -> tuple[Array, float]:
+    """The coefficients, and the design's smallest singular value."""
+    from statsmodels.regression.linear_model import OLS
+
+    model = OLS(response, design, hasconst=False)
+    model.rank = model.df_model = design.shape[1]  # saves two more decompositions
+    model.df_resid = len(response) - design.shape[1]
+    return model.fit().params, float(model.wexog_singular_values.min())
+
+
+def ols_with_covariance(
+    response: pd.Series, design: pd.DataFrame, covariance: Array, degrees: float | None
+) -> Any:
+    """OLS results that carry our covariance through `bse`, the tests and the summary.
+
+    There is no public option for that. It must be set on the bare results before anything is
+    read from them, or it is silently ignored.
+    """
+    from statsmodels.regression.linear_model import OLS, OLSResults, RegressionResultsWrapper
+
+    model = OLS(response, design, hasconst=any(str(name).endswith("(t0)") for name in design))
+    model.df_resid = len(design) - design.shape[1]
+    params = model.fit(method="qr").params.to_numpy()
+    results = OLSResults(model, params, normalized_cov_params=model.normalized_cov_params)
+    results.cov_params_default, results.cov_type = covariance, "delta method"
+    results.cov_kwds = {
+        "description": "Standard errors allow for the noise in the design. R-squared, the "
+        "likelihood, AIC, BIC and the residual tests do not, and mislead here."
+    }
+    results.use_t = degrees is not None
+    if degrees is not None:
+        results.df_resid_inference = degrees
+    return RegressionResultsWrapper(results)
+
+
+def tests_for(names: list[str], params: Array, covariance: Array, degrees: float | None) -> Any:
+    """An object with statsmodels' `t_test`, `f_test` and `wald_test`; normal if no `degrees`."""
+    from statsmodels.base.model import LikelihoodModelResults
+
+    data = SimpleNamespace(cov_names=names, param_names=names, xnames=names)
+    results = LikelihoodModelResults(SimpleNamespace(data=data), params, covariance, scale=1.0)
+    results.df_resid, results.use_t = np.inf if degrees is None else degrees, degrees is not None
+    return results

@@ -1,0 +1,1 @@
+"""Methods that regress on the data, and solve no differential equation."""

@@ -1,0 +1,123 @@
+"""Holte's bias-corrected least squares, and the same with no correction."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._errors import FitError
+from ..._observations.problem import Problem
+from ..._types import Array
+from .. import likelihood
+from ..records import Estimates, no_faults
+from ..scales import owners
+from .regression import Solution, solve_ladder
+from .sandwich import sandwich
+from .schemes import Integrals, Scheme, by_state
+from .sigma import deviations, for_series, noise_squares, roughness
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A scheme corrected for the noise, ready for its final regressions."""
+
+    scheme: Integrals
+    spread: Array  # (F, c)
+    scales: Array  # (n, S, 1) the deviation of each equation's response
+    guess: Array | None  # (F, P) from the uncorrected fit, if one was needed
+
+
+def prepare(problem: Problem, quadrature: str, corrected: bool) -> Prepared:
+    """Settle σ. An estimated one comes from an uncorrected fit.
+
+    The estimate of σ refits the parameters as it whitens, so a correction would hardly move it.
+    """
+    scheme, noise = Integrals(problem, quadrature), problem.noise
+    channels = [problem.system.measured_by[i] for i in range(len(problem.system.states))]
+    unknown, guess = noise.estimated & noise.sigmas, None
+    spread = np.tile(np.nan_to_num(noise.known, nan=0.1), (problem.fits, 1))
+    if noise.spline or len(channels) < len(unknown):
+        spread = likelihood.rough_spread(problem)
+    if unknown.any() and not noise.spline:
+        rough = roughness(scheme)
+        first = spread.copy()
+        first[:, channels] = rough.T
+        first *= np.sqrt(likelihood.mean_weights(problem))
+        first = np.sqrt(noise.pooled(first**2) / noise.pooled(np.ones(len(unknown))))
+        sigma = by_state(problem, np.where(unknown, first, spread))
+        scheme.correct_for(_variances(problem, np.where(unknown, 0.0, spread), corrected))
+        solution = solve_ladder(scheme, _scales(scheme, sigma), final=False)
+        squares, degrees = np.zeros((2, *spread.shape))
+        squares[:, channels] = noise_squares(scheme, solution.parameters, sigma, for_series(rough, problem.series))
+        degrees[:, channels] = problem.counts[:, channels] - spent_degrees(scheme)
+        found = np.sqrt(noise.pooled(squares) / noise.pooled(degrees))
+        floors = noise.pooled(likelihood.sigma_floors(problem)) / noise.pooled(np.ones(len(unknown)))
+        found = np.where(noise.pooled(degrees) > 0, np.maximum(found, floors), np.nan)
+        spread, guess = np.where(unknown & np.isin(np.arange(len(unknown)), channels), found, spread), solution.shared
+    # A fit with no σ goes on without one, so that its real fault is the one reported.
+    usable = np.where(np.isnan(spread), 0.0, spread)
+    scheme.correct_for(_variances(problem, usable, corrected))
+    return Prepared(scheme, spread, _scales(scheme, by_state(problem, np.where(usable > 0, usable, 1.0))), guess)
+
+
+def _variances(problem: Problem, spread: Array, corrected: bool) -> Array:
+    correctable = [family.correctable and corrected for family in problem.noise.families]
+    return by_state(problem, spread**2 * correctable)
+
+
+def _scales(scheme: Integrals, sigma: Array) -> Array:
+    """What stacked equations are divided by: σ, carried to the scale of the response."""
+    problem = scheme.problem
+    if all(len(regression.stage.equations) == 1 for regression in scheme.plan.regressions):
+        return np.ones_like(sigma)
+    spread = scheme.slopes * deviations(scheme, scheme.cells.values, sigma)
+    sums = [a.reshape(len(sigma), problem.fits, -1).sum(axis=2) for a in (spread**2, scheme.weights > 0)]
+    return for_series(np.sqrt(sums[0] / sums[1]), problem.series)
+
+
+def spent_degrees(scheme: Scheme) -> Array:
+    """The degrees of freedom (n,) that each state's measurements give to the unknowns."""
+    problem = scheme.problem
+    spent = np.zeros(len(problem.system.states))
+    spent[list(scheme.intercepts)] = problem.group
+    sizes = np.bincount(owners(problem), minlength=len(problem.system.parameters))
+    for regression in scheme.plan.regressions:
+        equations = list(regression.stage.equations)
+        spent[equations] += sizes[regression.linear + regression.nonlinear].sum() / len(equations)
+    return spent
+
+
+def cell_variances(scheme: Integrals, spread: Array) -> Array:
+    """(n, S, N), on the noise's scale; 0 where blank."""
+    deviation = deviations(scheme, scheme.cells.values, by_state(scheme.problem, spread))
+    return np.asarray(deviation**2 / np.where(scheme.weights > 0, scheme.weights, np.inf))
+
+
+def record(
+    method: str, scheme: Scheme, solution: Solution, own: Array, prepared: Prepared, variances: Array, cov_type: str | None
+) -> Estimates:
+    """The record of a direct fit with initial states `own` (S, q)."""
+    problem = scheme.problem
+    covariance, clustered = sandwich(scheme, solution, prepared.scales, variances, cov_type)
+    unknowns = problem.joined(solution.shared, own)
+    estimates = Estimates(method, unknowns, covariance, prepared.spread, clustered, solution.faults, no_faults(problem.fits))
+    if np.isfinite(prepared.spread.sum() + covariance.shared.sum() + unknowns.sum()):
+        return estimates
+    unusable = ~np.isfinite(prepared.spread.sum(axis=1) + covariance.shared.sum(axis=(1, 2)) + unknowns.sum(axis=1))
+    unknowns[unusable] = np.nan
+    message = (
+        "The fit has no standard errors: a state has too few rows for the unknowns of its "
+        'equation, or a parameter has no effect on the rates. Give `sigma`, or use method="ml".'
+    )
+    return estimates.failing(unusable, FitError(message))
+
+
+def fit_integrals(problem: Problem, corrected: bool, quadrature: str = "trapezoid", cov_type: str | None = None) -> Estimates:
+    prepared = prepare(problem, quadrature, corrected)
+    scheme = prepared.scheme
+    solution = solve_ladder(scheme, prepared.scales, True, prepared.guess)
+    own = solution.intercepts[list(problem.system.free)].T
+    estimates = record("bcls" if corrected else "ls", scheme, solution, own, prepared, cell_variances(scheme, prepared.spread), cov_type)
+    estimates.settings["Quadrature"] = quadrature
+    return estimates

@@ -1,0 +1,88 @@
+"""The honest covariance of a direct fit: the delta method on its estimating equations.
+
+Each stage solves Z'W·r = 0, with residuals r = response − intercept − push(rate). The noise is
+in r through the response and through every term. With D = −∂r/∂θ, and Z the columns of D that
+the equation's own stage estimates,
+
+    θ̂ − θ = (Z'WD)⁻¹ A'ε,    A = (∂r/∂y)'WZ,    Cov = (Z'WD)⁻¹ A'ΣA (Z'WD)⁻ᵀ.
+
+A comes from the scheme's transposes, so nothing of rows × rows is formed.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._solver.radau import solve_each
+from ..._stacks import per_fit, per_series
+from ..._types import Array
+from ..clusters import jackknife, wants_clusters
+from ..records import Covariance
+from .regression import Solution, row_shares, series_means
+from .schemes import Scheme
+
+
+def _products(left: Array, right: Array) -> Array:
+    """Σ over rows of left (j, S, N) times right (k, S, N): (S, j, k)."""
+    return np.asarray(left.transpose(1, 0, 2) @ right.transpose(1, 2, 0))
+
+
+def sandwich(
+    scheme: Scheme, solution: Solution, scales: Array, variances: Array, cov_type: str | None
+) -> tuple[Covariance, Array]:
+    """The covariance, and for which fits it is clustered. `variances` (n, S, N) are the cells'."""
+    problem, system = scheme.problem, scheme.problem.system
+    rates, by_state, by_parameter = scheme.rates(solution.parameters)
+    n, p, series, free = len(rates), len(system.parameters), problem.series, system.free
+    clustered = wants_clusters(problem, cov_type)
+    bread, scores = np.zeros((series, p, p)), np.zeros((series, p, 1))
+    slope = np.zeros((series, len(free), p))
+    on_cells = np.zeros((n, p + len(free), *scheme.weights.shape[1:]))
+    pulled = []
+    for regression in scheme.plan.regressions:
+        for q in regression.stage.equations:
+            places = regression.linear + regression.nonlinear
+            design, shares = scheme.push(q, by_parameter[q]), None
+            if q in scheme.intercepts:
+                shares = row_shares(scheme, q)
+                means = series_means(design, shares)
+                design -= means[..., None]
+            weighted = design[places] * (scheme.weights[q] / scales[q] ** 2)
+            bread[:, places] += _products(weighted, design)
+            if clustered:
+                scores[:, places] += _products(weighted, scheme.responses[q] - scheme.push(q, rates[q : q + 1]))
+            if shares is not None and q in free:
+                slope[:, free.index(q)] = -means.T
+                places, weighted = [*places, p + free.index(q)], np.concatenate([weighted, shares[None]])
+            on_cells[q, places] = scheme.pull_response(q, weighted)
+            pulled.append((q, places, scheme.pull(q, weighted)))
+    meat = np.zeros((series, p + len(free), p + len(free)))
+    for j in range(n):
+        on_grid = np.zeros((p + len(free), *rates.shape[1:]))
+        for q, places, weights in pulled:
+            if system.rates[q].has(system.states[j].symbol):
+                on_grid[places] += weights * by_state[q, j]
+        on_cells[j] -= scheme.pull_state(j, on_grid)
+        meat += _products(on_cells[j] * variances[j], on_cells[j])
+
+    filling, cross = meat[:, :p, :p], meat[:, p:, :p]
+    if (coding := problem.coding) is not None:
+        back = coding.swapaxes(1, 2)
+        bread, filling, scores = back @ bread @ coding, back @ filling @ coding, back @ scores
+        cross, slope = cross @ coding, slope @ coding
+    inverse = _inverse(per_fit(bread, problem.fits))
+    shared = inverse @ per_fit(filling, problem.fits) @ inverse.swapaxes(1, 2)
+    cross = cross @ per_series(inverse, series).swapaxes(1, 2)
+    exists = np.zeros(problem.fits, dtype=bool)
+    if clustered:
+        between, exists = jackknife(problem, bread, scores[..., 0], np.zeros_like(shared))
+        shared = np.where(exists[:, None, None], between, shared)
+        cross = cross * ~per_series(exists, series)[:, None, None]
+    own, units = meat[:, p:, p:], np.ones((series, problem.shared + len(free)))
+    return Covariance(shared, slope, cross, own, np.zeros_like(shared), np.zeros_like(own), units), exists
+
+
+def _inverse(matrix: Array) -> Array:
+    sizes = np.sqrt(np.abs(np.einsum("fii->fi", matrix)))
+    outer = sizes[:, :, None] * sizes[:, None]
+    return np.asarray(solve_each(matrix / outer, np.broadcast_to(np.eye(matrix.shape[1]), matrix.shape)) / outer)

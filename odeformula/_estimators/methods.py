@@ -1,0 +1,148 @@
+"""The table of methods. A new one is a function from a `Problem` to `Estimates`, and a row here."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._errors import DataError, FormulaError, choices, listed
+from .._observations.problem import Problem
+from .._observations.request import numbers_by_name, one_of
+from .._observations.study import Study
+from .._observations.unknowns import value_array
+from .._stacks import per_fit, put
+from .._types import Array
+from .direct.bcls import fit_integrals
+from .direct.quadrature import QUADRATURES
+from .direct.scope import bcls_is_default, require_direct
+from .iterative.ml import fit_ml, from_start
+from .iterative.nls import fit_nls, solver_loop
+from .records import Estimates, blank_estimates
+
+
+def _fit_psls(problem: Problem, **options: Any) -> Estimates:
+    from .direct.psls import fit_psls  # the smoothers are slow to import
+
+    return fit_psls(problem, **options)
+
+
+@dataclass(frozen=True)
+class Method:
+    title: str
+    fit: Callable[..., Estimates]
+    options: tuple[str, ...]
+    # Refits from (problem, unknowns, states by row, spread); None for a direct method.
+    resume: Callable[[Problem, Array, Array, Array], Estimates] | None = None
+
+    @property
+    def direct(self) -> bool:
+        return self.resume is None
+
+
+METHODS = {
+    "bcls": Method("Bias-corrected least squares", partial(fit_integrals, corrected=True), ("quadrature", "cov_type")),
+    "ls": Method("Uncorrected least squares", partial(fit_integrals, corrected=False), ("quadrature", "cov_type")),
+    "psls": Method("Pseudo-least squares", _fit_psls, ("bandwidth", "smoother", "smooth", "cov_type")),
+    "nls": Method("Nonlinear least squares", fit_nls, ("start", "cov_type"), lambda p, u, _, s: solver_loop(p, u, s)),
+    "ml": Method("Maximum likelihood", fit_ml, ("start", "cov_type"), from_start),
+}
+
+_CHOICES = {
+    "quadrature": tuple(QUADRATURES),
+    "smoother": ("r", "numpy"),
+    "smooth": ("terms", "states"),
+    "cov_type": ("nonrobust", "cluster"),
+}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A method with its checked options, ready to run on any stack of its study's fits."""
+
+    method: str
+    options: dict[str, Any]  # as the user gave them
+    start: Array | None  # (F, unknowns) of the stack that it was made for
+
+    def run(self, problem: Problem, start: Array | None = None) -> Estimates:
+        """Fits that have too few measurements fail, and the others go on."""
+        method, options = METHODS[self.method], dict(self.options)
+        if self.start is not None:
+            options["start"] = np.broadcast_to(self.start if start is None else start, problem.lower.shape)
+        with np.errstate(all="ignore"):
+            short = _too_few(problem, self.method)
+            if not short.any():
+                return method.fit(problem, **options)
+            estimates = blank_estimates(problem, self.method, DataError(), not method.direct)
+            estimates.faults[short] = [_shortage(problem, f) for f in np.flatnonzero(short)]
+            if short.all():
+                return replace(estimates, estimates_initial=self.method != "psls")
+            if "start" in options:
+                options["start"] = options["start"][~short]
+            part = method.fit(problem.pick(~short), **options)
+        estimates = put(estimates, ~short, part, problem.fits)
+        return replace(estimates, settings=part.settings, estimates_initial=part.estimates_initial)
+
+
+def recipe_for(study: Study, problem: Problem, method: Any, options: Mapping[str, Any]) -> Recipe:
+    """Check a method and its options against the study's `problem`, whole or in separate fits."""
+    chosen = method is None
+    method = ("bcls" if bcls_is_default(problem) else "ml") if chosen else method
+    if not isinstance(method, str) or method not in METHODS:
+        raise FormulaError(f"There is no method {method!r}. {choices(method, METHODS, 'methods')}")
+    for name, value in options.items():
+        if name not in METHODS[method].options:
+            takers = [other for other, row in METHODS.items() if name in row.options]
+            raise FormulaError(
+                f'The method "{method}"{", the default here," if chosen else ""} has no option {name!r}. '
+                + (f"It belongs to {listed(takers)}: name the method. " if takers else "")
+                + choices(name, METHODS[method].options, "options")
+            )
+        if name in _CHOICES and value is not None:
+            one_of(value, f"`{name}`", _CHOICES[name])
+    options = {name: value for name, value in options.items() if value is not None}
+    if METHODS[method].direct:
+        require_direct(problem, method)
+    start = None
+    if "start" in options:
+        options["start"] = numbers_by_name(options["start"], "start", '{"k": 0.5}')
+        start = value_array(options["start"], "start", study.system, study.coefficients, study.groups)
+        if (outside := (start < study.problem.lower) | (start > study.problem.upper)).any():
+            raise FormulaError(f"`start` for {study.names[int(outside.argmax())]!r} is outside its `bounds`.")
+        if problem.fits > 1:
+            start = replace(study.problem, lower=start).separately().lower
+    return Recipe(method, options, start)
+
+
+def _too_few(problem: Problem, method: str) -> Array:
+    counts, noise = problem.counts, problem.noise
+    short = counts.sum(axis=1) < max(problem.unknowns + bool(noise.count), 1)
+    least = 5 if noise.spline else 1
+    if METHODS[method].direct or noise.count:
+        needed = noise.pooled(counts) < least * noise.estimated
+        short |= ((counts < least) if METHODS[method].direct or noise.spline else needed).any(axis=1)
+    if problem.group > 1 and (problem.system.free or METHODS[method].direct):
+        present = problem.measured.any(axis=1)
+        filled = present.all(axis=1) if METHODS[method].direct else present.any(axis=1)
+        short |= per_fit(~filled, problem.fits) > 0
+    return np.asarray(short)
+
+
+def _shortage(problem: Problem, fit: int) -> DataError:
+    counts = np.count_nonzero(problem.measured[fit * problem.group : (fit + 1) * problem.group], axis=1)
+    names = [quantity.name for quantity in problem.system.observed]
+    if not counts.any():
+        return DataError("The series is empty: it has too few rows, with no measured value. Check its cells.")
+    if blank := [name for name, least in zip(names, counts.min(axis=0)) if least == 0]:
+        return DataError(
+            f"Too few rows: {listed(blank)} has no measured value in a series. Drop the column, to "
+            'have it taken as hidden, or use method="ml" with `sigma` given or pooled.'
+        )
+    return DataError(
+        f"Too few rows: {counts.sum()} measurement(s) cannot give {problem.unknowns} unknown(s)"
+        f"{' and the noise' if problem.noise.count else ''}. Add rows, or give some unknowns in "
+        "`initial` or `fixed`."
+    )
