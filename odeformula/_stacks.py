@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ._types import Array
+from ._types import Array, Mask
 
 T = TypeVar("T")
 
@@ -38,12 +38,16 @@ def _flat(array: Array) -> Array:
     return array.reshape(array.shape[0] * array.shape[1], *array.shape[2:])
 
 
-def take(stack: T, index: Array | Sequence[int], fits: int) -> T:
+def take(stack: T, index: Mask, fits: int) -> T:
     """The fits at `index` (positions, which may repeat, or a mask) of a stack of `fits`."""
     return _mapped(lambda array: _flat(_by_fit(array, fits)[index]), stack)  # type: ignore[no-any-return]
 
 
-def put(stack: T, index: Array, part: T, fits: int) -> T:
+def take_each(index: Mask, fits: int, *stacks: Any) -> list[Any]:
+    return [take(stack, index, fits) for stack in stacks]
+
+
+def put(stack: T, index: Mask, part: T, fits: int) -> T:
     """A copy of the stack with the fits at `index` replaced by those of `part`."""
 
     def replaced(array: Array, new: Array) -> Array:
@@ -58,7 +62,7 @@ def join(stacks: Sequence[T]) -> T:
     return _mapped(lambda *arrays: np.concatenate(arrays), *stacks)  # type: ignore[no-any-return]
 
 
-def per_fit(array: Array, fits: int) -> Array:
+def per_fit(array: Array | Mask, fits: int) -> Array:
     """Sum an array that leads with series over the series of each fit."""
     return array if len(array) == fits else _by_fit(array, fits).sum(axis=1)
 

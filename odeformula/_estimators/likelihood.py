@@ -29,7 +29,9 @@ def data_sizes(problem: Problem) -> Array:
 def mean_weights(problem: Problem) -> Array | float:
     if problem.weights is None:
         return 1.0
-    return total(problem, np.where(problem.measured, problem.weights, 0)).clip(1e-300) / problem.counts.clip(1)
+    return total(problem, np.where(problem.measured, problem.weights, 0)).clip(
+        1e-300
+    ) / problem.counts.clip(1)
 
 
 def sigma_floors(problem: Problem) -> Array:
@@ -45,10 +47,14 @@ def _by_family(problem: Problem, method: str, means: Array, spread: Array) -> li
         for c, family in enumerate(families[:1] if alike else families):
             cells = np.s_[...] if alike else np.s_[..., c : c + 1]
             side = None if sides is None else sides[cells]
-            part = getattr(family, method)(problem.values[cells], means[cells], spreads[cells], side)
+            part = getattr(family, method)(
+                problem.values[cells], means[cells], spreads[cells], side
+            )
             parts.append(part if isinstance(part, tuple) else (part,))
     measured = problem.measured
-    return [np.where(measured, a[0] if alike else np.concatenate(a, axis=2), 0.0) for a in zip(*parts)]
+    return [
+        np.where(measured, a[0] if alike else np.concatenate(a, axis=2), 0.0) for a in zip(*parts)
+    ]
 
 
 def costs(problem: Problem, means: Array, spread: Array) -> Array:
@@ -64,7 +70,16 @@ def slopes(problem: Problem, means: Array, spread: Array) -> list[Array]:
 def squares(problem: Problem, means: Array) -> Array:
     """Weighted sums of squared residuals (F, c)."""
     residuals = np.where(problem.measured, problem.values - means, 0.0)
-    return total(problem, residuals * residuals * (1.0 if problem.weights is None else problem.weights))
+    return total(
+        problem, residuals * residuals * (1.0 if problem.weights is None else problem.weights)
+    )
+
+
+def residual_squares(problem: Problem, means: Array) -> Array:
+    """Each fit's `ssr` (F,). A limit is no value, so a censored cell leaves no residual."""
+    means = means if problem.sides is None else np.where(problem.sides == 0, means, problem.values)
+    with np.errstate(all="ignore"):
+        return np.asarray(squares(problem, means).sum(axis=1))
 
 
 def variation(problem: Problem) -> Array:
@@ -73,7 +88,9 @@ def variation(problem: Problem) -> Array:
     return squares(problem, per_series(mean, problem.series)[:, None])
 
 
-def best_spread(problem: Problem, means: Array, previous: Array, floors: Array, steps: int = 2) -> Array:
+def best_spread(
+    problem: Problem, means: Array, previous: Array, floors: Array, steps: int = 2
+) -> Array:
     """The spreads (F, c) that maximise the likelihood; known ones stay at `previous`.
 
     Under censoring, and for a dispersion, they are approached by `steps` of Newton's method.
@@ -108,7 +125,9 @@ def log_likelihood(problem: Problem, means: Array, spread: Array) -> Array:
     for c, family in enumerate(noise.families):
         changes[..., c] = np.log(family.scale.slope(own[..., c]))
     exact = problem.measured if problem.sides is None else problem.measured & (problem.sides == 0)
-    return np.asarray((total(problem, np.where(exact, changes, 0.0)) - costs(problem, means, spread)).sum(axis=1))
+    return np.asarray(
+        (total(problem, np.where(exact, changes, 0.0)) - costs(problem, means, spread)).sum(axis=1)
+    )
 
 
 def rough_spread(problem: Problem) -> Array:
@@ -135,10 +154,17 @@ def spline_sigma(problem: Problem) -> Array:
             x = (times - times[0]) / (times[-1] - times[0])
             knots = np.quantile(x, [0, 1 / 3, 2 / 3])
             cubes = np.maximum(x[:, None] - knots, 0) ** 3 / np.maximum(1 - knots, 1e-12)
-            roots = np.ones(len(x)) if problem.weights is None else np.sqrt(problem.weights[s, kept, c])
-            basis = np.column_stack([np.ones(len(x)), x, cubes[:, :2] - cubes[:, 2:]]) * roots[:, None]
+            roots = (
+                np.ones(len(x)) if problem.weights is None else np.sqrt(problem.weights[s, kept, c])
+            )
+            basis = (
+                np.column_stack([np.ones(len(x)), x, cubes[:, :2] - cubes[:, 2:]]) * roots[:, None]
+            )
             solution, _, rank, _ = np.linalg.lstsq(basis, values * roots, rcond=None)
-            sums[s, c], degrees[s, c] = np.sum((values * roots - basis @ solution) ** 2), len(x) - rank
+            sums[s, c], degrees[s, c] = (
+                np.sum((values * roots - basis @ solution) ** 2),
+                len(x) - rank,
+            )
     with np.errstate(all="ignore"):
         sigma = np.sqrt(per_fit(sums, problem.fits) / per_fit(degrees, problem.fits))
     return np.maximum(sigma, sigma_floors(problem))

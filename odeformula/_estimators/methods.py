@@ -44,10 +44,25 @@ class Method:
 
 
 METHODS = {
-    "bcls": Method("Bias-corrected least squares", partial(fit_integrals, corrected=True), ("quadrature", "cov_type")),
-    "ls": Method("Uncorrected least squares", partial(fit_integrals, corrected=False), ("quadrature", "cov_type")),
-    "psls": Method("Pseudo-least squares", _fit_psls, ("bandwidth", "smoother", "smooth", "cov_type")),
-    "nls": Method("Nonlinear least squares", fit_nls, ("start", "cov_type"), lambda p, u, _, s: solver_loop(p, u, s)),
+    "bcls": Method(
+        "Bias-corrected least squares",
+        partial(fit_integrals, corrected=True),
+        ("quadrature", "cov_type"),
+    ),
+    "ls": Method(
+        "Uncorrected least squares",
+        partial(fit_integrals, corrected=False),
+        ("quadrature", "cov_type"),
+    ),
+    "psls": Method(
+        "Pseudo-least squares", _fit_psls, ("bandwidth", "smoother", "smooth", "cov_type")
+    ),
+    "nls": Method(
+        "Nonlinear least squares",
+        fit_nls,
+        ("start", "cov_type"),
+        lambda p, u, _, s: solver_loop(p, u, s),
+    ),
     "ml": Method("Maximum likelihood", fit_ml, ("start", "cov_type"), from_start),
 }
 
@@ -71,7 +86,9 @@ class Recipe:
         """Fits that have too few measurements fail, and the others go on."""
         method, options = METHODS[self.method], dict(self.options)
         if self.start is not None:
-            options["start"] = np.broadcast_to(self.start if start is None else start, problem.lower.shape)
+            options["start"] = np.broadcast_to(
+                self.start if start is None else start, problem.lower.shape
+            )
         with np.errstate(all="ignore"):
             short = _too_few(problem, self.method)
             if not short.any():
@@ -97,7 +114,8 @@ def recipe_for(study: Study, problem: Problem, method: Any, options: Mapping[str
         if name not in METHODS[method].options:
             takers = [other for other, row in METHODS.items() if name in row.options]
             raise FormulaError(
-                f'The method "{method}"{", the default here," if chosen else ""} has no option {name!r}. '
+                f'The method "{method}"{", the default here," if chosen else ""} '
+                f"has no option {name!r}. "
                 + (f"It belongs to {listed(takers)}: name the method. " if takers else "")
                 + choices(name, METHODS[method].options, "options")
             )
@@ -109,9 +127,13 @@ def recipe_for(study: Study, problem: Problem, method: Any, options: Mapping[str
     start = None
     if "start" in options:
         options["start"] = numbers_by_name(options["start"], "start", '{"k": 0.5}')
-        start = value_array(options["start"], "start", study.system, study.coefficients, study.groups)
+        start = value_array(
+            options["start"], "start", study.system, study.coefficients, study.groups
+        )
         if (outside := (start < study.problem.lower) | (start > study.problem.upper)).any():
-            raise FormulaError(f"`start` for {study.names[int(outside.argmax())]!r} is outside its `bounds`.")
+            raise FormulaError(
+                f"`start` for {study.names[int(outside.argmax())]!r} is outside its `bounds`."
+            )
         if problem.fits > 1:
             start = replace(study.problem, lower=start).separately().lower
     return Recipe(method, options, start)
@@ -123,7 +145,9 @@ def _too_few(problem: Problem, method: str) -> Array:
     least = 5 if noise.spline else 1
     if METHODS[method].direct or noise.count:
         needed = noise.pooled(counts) < least * noise.estimated
-        short |= ((counts < least) if METHODS[method].direct or noise.spline else needed).any(axis=1)
+        short |= ((counts < least) if METHODS[method].direct or noise.spline else needed).any(
+            axis=1
+        )
     if problem.group > 1 and (problem.system.free or METHODS[method].direct):
         present = problem.measured.any(axis=1)
         filled = present.all(axis=1) if METHODS[method].direct else present.any(axis=1)
@@ -132,10 +156,14 @@ def _too_few(problem: Problem, method: str) -> Array:
 
 
 def _shortage(problem: Problem, fit: int) -> DataError:
-    counts = np.count_nonzero(problem.measured[fit * problem.group : (fit + 1) * problem.group], axis=1)
+    counts = np.count_nonzero(
+        problem.measured[fit * problem.group : (fit + 1) * problem.group], axis=1
+    )
     names = [quantity.name for quantity in problem.system.observed]
     if not counts.any():
-        return DataError("The series is empty: it has too few rows, with no measured value. Check its cells.")
+        return DataError(
+            "The series is empty: it has too few rows, with no measured value. Check its cells."
+        )
     if blank := [name for name, least in zip(names, counts.min(axis=0)) if least == 0]:
         return DataError(
             f"Too few rows: {listed(blank)} has no measured value in a series. Drop the column, to "

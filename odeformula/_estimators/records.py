@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from .._errors import OdeformulaError
 from .._observations.problem import Problem
 from .._stacks import Stacked, per_series
-from .._types import Array
+from .._types import Array, Mask
 
 _LOADING = 1e-6  # squared share of a flat direction, above which a quantity is not determined
 
@@ -38,13 +39,16 @@ class Covariance(Stacked):
         top = np.concatenate([shared, between.swapaxes(1, 2)], axis=2)
         return np.concatenate([top, np.concatenate([between, within], axis=2)], axis=1)
 
+    def flat(self) -> Array:
+        """(S, P + q, P + q), spanning the flat directions as each series sees them."""
+        return self._block(self.flat_shared, np.zeros_like(self.cross), self.flat_own)
+
     def of(self, gradients: Array) -> Array:
         """Variances (S, k) of functions with gradients (S or 1, k, P + q); infinite if flat."""
         block = self._block(self.shared, self.cross, self.own)
         variance = np.maximum(((gradients @ block) * gradients).sum(axis=2), 0)
         if self.flat_shared.any() or self.flat_own.any():
-            flat = self._block(self.flat_shared, np.zeros_like(self.cross), self.flat_own)
-            loading = ((gradients @ flat) * gradients).sum(axis=2)
+            loading = ((gradients @ self.flat()) * gradients).sum(axis=2)
             size = ((gradients * self.units[:, None]) ** 2).sum(axis=2)
             variance = np.where(loading > _LOADING * size, np.inf, variance)
         return np.asarray(variance)
@@ -54,7 +58,9 @@ class Covariance(Stacked):
         fits, shared = self.shared.shape[:2]
         each = self.of(np.eye(self.units.shape[1])[None])
         first = each[:: len(each) // fits, :shared]
-        return np.concatenate([first, each[:, shared:].reshape(fits, each[:, shared:].size // fits)], 1)
+        return np.concatenate(
+            [first, each[:, shared:].reshape(fits, each[:, shared:].size // fits)], 1
+        )
 
     def dense(self) -> Array:
         """The whole matrix of a single fit, without its flat directions."""
@@ -81,13 +87,14 @@ class Estimates(Stacked):
     means: Array | None = None  # (S, N, c) on the noise's scale, where the method solved the ODE
     states: Array | None = None  # (S, N, n)
     settings: dict[str, str] = field(default_factory=dict)  # for the summary
+    settled: dict[str, Any] = field(default_factory=dict)  # options that refits keep to
     estimates_initial: bool = True  # if not, its initial states only start the curve
 
     @property
     def converged(self) -> Array:
         return np.equal(self.faults, None)  # type: ignore[call-overload,no-any-return]
 
-    def failing(self, where: Array, error: OdeformulaError) -> Estimates:
+    def failing(self, where: Mask, error: OdeformulaError) -> Estimates:
         """With this fault for the fits `where`, unless they have one already."""
         return replace(self, faults=with_fault(self.faults, where, error)) if where.any() else self
 
@@ -96,13 +103,15 @@ def no_faults(fits: int) -> Array:
     return np.full(fits, None, dtype=object)
 
 
-def with_fault(faults: Array, where: Array, error: OdeformulaError) -> Array:
+def with_fault(faults: Array, where: Mask, error: OdeformulaError) -> Array:
     faults = faults.copy()
     faults[where & np.equal(faults, None)] = error  # type: ignore[call-overload]
     return faults
 
 
-def blank_estimates(problem: Problem, method: str, error: OdeformulaError, solved: bool) -> Estimates:
+def blank_estimates(
+    problem: Problem, method: str, error: OdeformulaError, solved: bool
+) -> Estimates:
     """The record of fits that all failed."""
     fits, series, shared, q = problem.fits, problem.series, problem.shared, len(problem.system.free)
     covariance = Covariance(

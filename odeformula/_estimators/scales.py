@@ -45,7 +45,11 @@ class _Balance:
         self.kinds: list[str] = []
         self.moments = [time for time in system.step_times if time.has(*system.symbols)]
         for state, rate in zip(system.states, system.rates):
-            size = self.size(state.transform.symbolic(state.symbol)) if not state.transform.unitless else self.zero()
+            size = (
+                self.size(state.transform.symbolic(state.symbol))
+                if not state.transform.unitless
+                else self.zero()
+            )
             terms = monomials(rate) if rate.is_Add else [rate] * (rate != 0)
             for term in terms:
                 self.add("rate", self.size(term) - size)
@@ -55,7 +59,9 @@ class _Balance:
         earlier = {state.earlier: sp.S.Zero for state in system.states}
         self.observed = [self.size(q.expression.xreplace(earlier)) for q in system.observed]
         self.doses = [self.size(value) for value in system.dose_values]
-        self.moments = list(dict.fromkeys(m for m in self.moments if not m.has(TIME, *states, *system.switches)))
+        self.moments = list(
+            dict.fromkeys(m for m in self.moments if not m.has(TIME, *states, *system.switches))
+        )
 
     def zero(self) -> Array:
         return np.zeros((2, len(self.places)))
@@ -78,7 +84,7 @@ class _Balance:
         elif isinstance(expression, Power):
             self.add("exponent", self.size(args[1]))
             row[1] = self.size(args[0])[0]
-        elif expression.is_Add and TIME in args or -TIME in args and expression.is_Add:
+        elif (expression.is_Add and TIME in args) or (-TIME in args and expression.is_Add):
             self.moments.append(-expression.xreplace({TIME: 0}) / expression.diff(TIME))
             row = self.size(TIME)
         elif expression.is_Add or isinstance(expression, Where):
@@ -110,7 +116,9 @@ def _largest(problem: Problem, array: Array) -> Array:
     return np.where(largest > 0, largest, np.nan)
 
 
-def _measured_sizes(problem: Problem, balance: _Balance, span: Array) -> tuple[list[Array], list[Array], list[float]]:
+def _measured_sizes(
+    problem: Problem, balance: _Balance, span: Array
+) -> tuple[list[Array], list[Array], list[float]]:
     """Rows that the data pins, their sizes (F,), and their weights."""
     system = problem.system
     knowns = _largest(problem, problem.knowns[:, None])
@@ -119,12 +127,18 @@ def _measured_sizes(problem: Problem, balance: _Balance, span: Array) -> tuple[l
     observed = _largest(problem, problem.on_own_scale(problem.values))
     rows = [*map(balance.size, [*system.known_symbols, TIME]), *balance.observed]
     sizes = [*knowns.T, span, *observed.T]
-    weights = [_PINNED] * (knowns.shape[1] + 1) + [_PINNED if q.state is not None else 3.0 for q in system.observed]
+    weights = [_PINNED] * (knowns.shape[1] + 1) + [
+        _PINNED if q.state is not None else 3.0 for q in system.observed
+    ]
     if (doses := problem.doses) is not None:
-        amounts = dose_fields(problem, np.ones((problem.series, len(system.parameters))))[:, :, 1, :1]
+        amounts = dose_fields(problem, np.ones((problem.series, len(system.parameters))))[
+            :, :, 1, :1
+        ]
         for i in np.unique(doses.state[doses.state >= 0]):
             rows.append(balance.size(system.states[i].symbol))
-            sizes.append(_largest(problem, np.where((doses.state == i)[..., None], amounts, 0))[:, 0])
+            sizes.append(
+                _largest(problem, np.where((doses.state == i)[..., None], amounts, 0))[:, 0]
+            )
             weights.append(2.0)
         for j in np.unique(doses.choice[..., 2][doses.choice[..., 2] >= 0]):
             rows, sizes, weights = [*rows, balance.doses[j]], [*sizes, span / 20], [*weights, 1.0]
@@ -136,7 +150,9 @@ def draw(problem: Problem, count: int, random: np.random.Generator) -> Draws:
     system, balance, fits = problem.system, _balance(problem.system), problem.fits
     n, p = len(system.states), len(system.parameters)
     steps = np.diff(problem.times, prepend=problem.t0[:, None]).reshape(fits, -1)
-    span = np.nan_to_num(_largest(problem, (problem.times - problem.t0[:, None])[..., None])[:, 0], nan=1.0)
+    span = np.nan_to_num(
+        _largest(problem, (problem.times - problem.t0[:, None])[..., None])[:, 0], nan=1.0
+    )
     gaps = np.sort(np.where(steps > 0, steps, np.inf), axis=1)
     short = np.minimum(gaps[np.arange(fits), np.isfinite(gaps).sum(axis=1) // 10], span / 3)
 
@@ -171,7 +187,12 @@ def draw(problem: Problem, count: int, random: np.random.Generator) -> Draws:
         scale = np.where(one_sided & ((matrix @ logs)[..., 0] < target), _LOOSE, 1.0)  # type: ignore[assignment]
     values = np.exp(np.clip(logs[..., 0], -200, 200))
     parameters = values[..., n : n + p].copy()
-    return Draws(parameters, values[..., :n], _place_moments(problem, balance, parameters, span, random), span)
+    return Draws(
+        parameters,
+        values[..., :n],
+        _place_moments(problem, balance, parameters, span, random),
+        span,
+    )
 
 
 def _place_moments(
@@ -186,12 +207,16 @@ def _place_moments(
     placed = np.zeros(parameters.shape[2], dtype=bool)
     knowns, t0 = problem.knowns[:: problem.group, None], problem.t0[:: problem.group, None]
     for moment, skew in moments:
-        inside = [j for j, symbol in enumerate(system.symbols) if moment.has(symbol) and not placed[j]]
+        inside = [
+            j for j, symbol in enumerate(system.symbols) if moment.has(symbol) and not placed[j]
+        ]
         if inside:
             value, gradient = (a[:, :, 0] for a in system.constants((moment,))(parameters, knowns))
             slope = np.where(gradient[..., inside[0]] != 0, gradient[..., inside[0]], 1.0)
             low = np.clip(value - slope * parameters[..., inside[0]], t0, t0 + span[:, None])
-            target = low + (t0 + span[:, None] - low) * random.uniform(0.1, 0.95, value.shape[1]) ** skew
+            target = (
+                low + (t0 + span[:, None] - low) * random.uniform(0.1, 0.95, value.shape[1]) ** skew
+            )
             parameters[..., inside[0]] += (target - value) / slope
             placed[inside[0]] = True
     return placed

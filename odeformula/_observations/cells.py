@@ -140,14 +140,18 @@ def _weight_function(text: str) -> tuple[list[str], Compiled]:
     return list(symbols), Compiled([list(symbols.values())], [expression])
 
 
-def read_weights(sheet: Sheet, text: Any, family: Family, cells: dict[str, Array], column: str) -> Array:
+def read_weights(
+    sheet: Sheet, text: Any, family: Family, cells: dict[str, Array], column: str
+) -> Array:
     """The weight of each row for one observed column; 1 where that has no measurement."""
     if text is None:
         return np.ones(len(sheet.frame))
     if not isinstance(text, str):
         raise FormulaError('`weights` is arithmetic of columns, as text: {"X": "1/sd^2"}.')
     if family.counts:
-        raise FormulaError(f"{column!r} is a count, whose variance follows from its mean: no weights.")
+        raise FormulaError(
+            f"{column!r} is a count, whose variance follows from its mean: no weights."
+        )
     names, function = _weight_function(text)
     values = np.empty((len(sheet.frame), len(names)))
     for i, name in enumerate(sheet.find(name, "`weights`") for name in names):

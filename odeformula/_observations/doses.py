@@ -49,14 +49,18 @@ def read_doses(
     """The doses of every series. `meaning` gives the expression for a cell's arithmetic."""
     fields, target = _fields(sheet, clock), sheet.find("state", "A dose")
     grouping = {column.casefold() for column in groups.columns}
-    if extra := [c for c in sheet.frame if c not in (*fields, target) and c.casefold() not in grouping]:
+    if extra := [
+        c for c in sheet.frame if c not in (*fields, target) and c.casefold() not in grouping
+    ]:
         raise DataError(
             f"The doses table has the column(s) {listed(extra)}, which would go unused. It takes "
             "the time, the columns named in `groups`, 'state', 'amount' and 'duration'."
         )
     if sheet.frame.empty:
         return None
-    sheet = Sheet(sheet.frame, sheet.title, tuple(c for c in sheet.frame if c.casefold() in grouping))
+    sheet = Sheet(
+        sheet.frame, sheet.title, tuple(c for c in sheet.frame if c.casefold() in grouping)
+    )
     state = _states(sheet, target, system)
     texts = dose_texts(sheet, clock)
     numbers, choice = np.zeros((len(state), 3)), np.full((len(state), 3), -1)

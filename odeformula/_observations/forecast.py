@@ -51,15 +51,21 @@ def scenario(
     if initial:
         values = dict(problem.initial)
         for name, value in initial.items():
-            given = read_expression(system, value, True) if isinstance(value, str) else number(value)
+            given = (
+                read_expression(system, value, True) if isinstance(value, str) else number(value)
+            )
             values[state_index(system.states, name, "initial")] = given
         check_no_circle(system.states, values)
         problem = replace(problem, initial=tuple(sorted(values.items())))
     if inputs is not None:
-        problem = _with_inputs(study, problem, Sheet(with_index_as_columns(inputs), "the inputs table"))
+        problem = _with_inputs(
+            study, problem, Sheet(with_index_as_columns(inputs), "the inputs table")
+        )
     if doses is not None:
         sheet = Sheet(doses, "the doses table")
-        dosing = read_doses(sheet, system, groups, study.clock, lambda text: read_expression(system, text, False))
+        dosing = read_doses(
+            sheet, system, groups, study.clock, lambda text: read_expression(system, text, False)
+        )
         check_not_early(fixed_times(dosing, system, problem.knowns), problem.t0, groups)
         problem = replace(problem, doses=dosing)
     return problem

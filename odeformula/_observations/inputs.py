@@ -65,7 +65,9 @@ def varies(entry: Input) -> Array:
     return np.asarray((entry.values != entry.values[:, :1]).any(axis=1))
 
 
-def check_span(entry: Input, name: str, needed: Array, start: Array, end: Array, groups: Groups) -> None:
+def check_span(
+    entry: Input, name: str, needed: Array, start: Array, end: Array, groups: Groups
+) -> None:
     """Refuse an input whose rows, in a series where they are `needed`, miss part of the time."""
     short = needed & ((entry.times[:, 0] > start) | (entry.times[:, -1] < end))
     if short.any():

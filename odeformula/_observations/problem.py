@@ -16,7 +16,7 @@ from .._stacks import Stacked, per_fit, per_series, take
 from .._system.functions import Expr
 from .._system.noise import Family
 from .._system.system import System
-from .._types import Array
+from .._types import Array, Mask
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ class Problem(Stacked):
         return len(self.system.parameters) if self.coding is None else int(self.coding.shape[2])
 
     @property
-    def measured(self) -> Array:
+    def measured(self) -> Mask:
         return self.values == self.values
 
     @property
@@ -141,7 +141,7 @@ class Problem(Stacked):
         own = own.reshape(self.fits, self.group * len(self.system.free))
         return np.concatenate([shared, own], axis=1)
 
-    def pick(self, index: Array | list[int]) -> Problem:
+    def pick(self, index: Mask) -> Problem:
         return take(self, index, self.fits)
 
     def with_values(self, values: Array) -> Problem:

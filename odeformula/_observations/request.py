@@ -56,7 +56,11 @@ def finite_number(value: Any, what: str) -> float:
 
 
 def whole_number(value: Any, what: str, least: int, most: int) -> int:
-    if isinstance(value, (int, np.integer)) and not isinstance(value, bool) and least <= value <= most:
+    if (
+        isinstance(value, (int, np.integer))
+        and not isinstance(value, bool)
+        and least <= value <= most
+    ):
         return int(value)
     raise FormulaError(f"{what} must be a whole number from {least} to {most:,}, not {value!r}.")
 
@@ -102,3 +106,15 @@ def group_columns(value: Any) -> tuple[str, ...]:
     if not all(isinstance(name, (str, int)) for name in names):
         raise FormulaError("`groups` must be a column's name, or a list of names.")
     return tuple(dict.fromkeys(map(str, names)))
+
+
+def plain(value: Any) -> Any:
+    """A copy of an argument in Python's own types, which the caller can no longer change."""
+    if isinstance(value, (Mapping, pd.Series)):
+        return {str(name): plain(item) for name, item in value.items()}
+    return (
+        value.item()
+        if isinstance(value, (np.floating, np.integer, np.str_))
+        and not isinstance(value, np.timedelta64)
+        else value
+    )

@@ -69,7 +69,11 @@ def assemble(request: Request) -> Study:
     sheet = replace(sheet, groups=grouping)
     clock, times = Clock.of(sheet, time)
     data = Timeline(sheet, np.arange(len(times)), series, times, is_data=True)
-    inputs = None if request.inputs is None else Sheet(with_index_as_columns(request.inputs), "the inputs table")
+    inputs = (
+        None
+        if request.inputs is None
+        else Sheet(with_index_as_columns(request.inputs), "the inputs table")
+    )
     doses = None if request.doses is None else Sheet(request.doses, "the doses table")
     system = build_system(_context(request, sheet, inputs, doses, clock, groups))
     rows, real = arrange(series, times, len(groups))
@@ -138,7 +142,12 @@ def _time_column(request: Request, sheet: Sheet) -> str:
 
 
 def _context(
-    request: Request, sheet: Sheet, inputs: Sheet | None, doses: Sheet | None, clock: Clock, groups: Groups
+    request: Request,
+    sheet: Sheet,
+    inputs: Sheet | None,
+    doses: Sheet | None,
+    clock: Clock,
+    groups: Groups,
 ) -> Context:
     return Context(
         formula=request.formula,
@@ -271,7 +280,9 @@ def _measured(study: Study) -> Study:
         scaled = cells.on_noise_scale(sheet, quantity, family, cell)
         values[..., c] = np.where(study.real, scaled[study.rows], np.nan)
         if weights is not None:
-            row_weights = cells.read_weights(sheet, weighted[c], family, raw | {column: cell}, column)
+            row_weights = cells.read_weights(
+                sheet, weighted[c], family, raw | {column: cell}, column
+            )
             weights[..., c] = row_weights[study.rows]
         if quantity.changes and problem.openings is not None:
             opens, present = problem.openings[..., c], ~np.isnan(values[..., c])

@@ -70,6 +70,13 @@ def bound_arrays(
     groups: Groups,
 ) -> list[Array]:
     return [
-        value_array({n: pair[end] for n, pair in bounds.items()}, "bounds", system, coefficients, groups, blank)
+        value_array(
+            {n: pair[end] for n, pair in bounds.items()},
+            "bounds",
+            system,
+            coefficients,
+            groups,
+            blank,
+        )
         for end, blank in enumerate((-np.inf, np.inf))
     ]

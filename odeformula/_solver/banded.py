@@ -32,15 +32,22 @@ def solve_kkt(
     right[..., :n], right[..., n:] = offsets.transpose(3, 0, 1, 2), pulls.transpose(3, 0, 1, 2)
     band, flat = band.reshape(-1, band.shape[3]).T, right.reshape(columns, -1).T
     if n == 1:
-        *_, solved, failed = lapack.dgtsv(band[3, :-1], band[2], band[1, 1:], flat, overwrite_b=True)
+        *_, solved, failed = lapack.dgtsv(
+            band[3, :-1], band[2], band[1, 1:], flat, overwrite_b=True
+        )
     else:
-        *_, solved, failed = lapack.dgbsv(half, half, band, flat, overwrite_ab=True, overwrite_b=True)
+        *_, solved, failed = lapack.dgbsv(
+            half, half, band, flat, overwrite_ab=True, overwrite_b=True
+        )
     if failed or not np.isfinite(solved).all():
         if count == 1:
             return np.full_like(offsets, np.nan), np.full_like(offsets, np.nan)
         # One bad series spoils its neighbours in the band.
         halves = (slice(count // 2), slice(count // 2, None))
-        parts = [solve_kkt(*(a[h] for a in (transitions, slack, curvature, offsets, pulls))) for h in halves]
+        parts = [
+            solve_kkt(*(a[h] for a in (transitions, slack, curvature, offsets, pulls)))
+            for h in halves
+        ]
         return np.concatenate([x for x, _ in parts]), np.concatenate([m for _, m in parts])
     solved = solved.T.reshape(right.shape).transpose(1, 2, 3, 0)
     return solved[:, :, n:], solved[:, :, :n]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from scipy.integrate import odeint
 
 from .._observations.problem import Problem
 from .._stacks import at
-from .._system.system import System
+from .._system.system import Quantity, System
 from .._types import Array
 from .mesh import Mesh, lay_out
 
@@ -19,6 +19,8 @@ RTOL = 1e-11
 # Absolute tolerances, over the relative one and a state's size. The first keeps a state that decays by many orders
 # accurate in its logarithm; the second serves where rounding in the rates defeats the first.
 _ATOLS = (1e-7, 0.1)
+_MANY, _TOGETHER = 20, 20_000  # the series worth solving as one system, and its most unknowns
+_OVERFLOW = 1e150
 PATIENT = 3_000_000  # evaluations of the rates, for a solve that the user asked for
 
 
@@ -31,16 +33,22 @@ def lsoda(rates: Callable[..., Any], start: Any, times: Array, **options: Any) -
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
-            path, report = odeint(rates, start, times, full_output=True, tcrit=times[-1:], **options)
+            path, report = odeint(
+                rates, start, times, full_output=True, tcrit=times[-1:], **options
+            )
     except (ArithmeticError, ValueError):
         return None
-    return path if report["message"] == "Integration successful." and np.isfinite(path).all() else None
+    # As a solution blows up the step can shrink to 0, and odeint then still reports success.
+    reached = report["tcur"][-1] >= times[-1] * (1 - 1e-9) and np.abs(path).max() < _OVERFLOW
+    return path if report["message"] == "Integration successful." and reached else None
 
 
 def initial_states(problem: Problem, unknowns: Array) -> tuple[Array, Array]:
     """z(t0) (S, n), and its derivative (S, n, p + q) in each series' parameters and own states."""
     start = problem.system.start(problem.initial)
-    return start(problem.t0[:, None], problem.parameters(unknowns), problem.own(unknowns), problem.knowns)
+    return start(
+        problem.t0[:, None], problem.parameters(unknowns), problem.own(unknowns), problem.knowns
+    )
 
 
 def integrate(
@@ -68,19 +76,95 @@ def integrate(
     states = np.full((*mesh.times.shape, start.shape[1]), np.nan)
     states[:, 0] = start
     relative = np.array([not state.transform.unitless for state in system.states])
-    for s in np.flatnonzero(np.isfinite(start).all(axis=1)):
+    waiting = np.flatnonzero(np.isfinite(start).all(axis=1))
+    plain = mesh.slopes is None and mesh.events is None and not system.jumps_with_state
+    if (
+        len(waiting) >= _MANY
+        and plain
+        and not stops[:, 1:-1].any()
+        and (mesh.times == mesh.times[0]).all()
+    ):
+        waiting = _side_by_side(system, mesh, parameters, states, waiting, relative, rtol)
+    for s in waiting:
         left, edges = [work], np.flatnonzero(stops[s]).tolist()
         for first, last in zip(edges, edges[1:]):
             rates = _rates(system, mesh, parameters, s, first, left)
-            path = _stretch(rates, states[s, first], mesh.times[s, first : last + 1], relative, rtol)
+            path = _stretch(
+                rates, states[s, first], mesh.times[s, first : last + 1], relative, rtol
+            )
             if path is None:
                 break
             states[s, first : last + 1] = path
             if anchors is not None and not np.isnan(anchors[s, last, 0]):
                 states[s, last] = anchors[s, last]
             if mesh.events is not None and (i := mesh.events.target[s, last]) >= 0:
-                states[s, last, i] = after_bolus(system, i, path[-1, i], mesh.events.amounts[s, last, 0])
+                states[s, last, i] = after_bolus(
+                    system, i, path[-1, i], mesh.events.amounts[s, last, 0]
+                )
     return states
+
+
+def _side_by_side(
+    system: System,
+    mesh: Mesh,
+    parameters: Array,
+    states: Array,
+    which: Array,
+    relative: Array,
+    rtol: float,
+) -> Array:
+    """Fill in the `states` of series that share their times as one system; return those left."""
+    if len(which) < _MANY:
+        return which
+    start, times, field = states[which, 0], mesh.times[0], system.field(())
+    values, conditions, n = parameters[which], mesh.conditions[which, 0], start.shape[1]
+    left = [2000 + 40 * len(times)]
+
+    def rates(flat: Array, elapsed: float) -> Array:
+        _spend(left)
+        now = np.array([times[0] + elapsed])
+        return field.rows(
+            (len(which),), now, flat.reshape(start.shape), values, conditions
+        ).T.ravel()
+
+    path = None
+    if start.size <= _TOGETHER and times[-1] > times[0]:
+        absolute = _absolute(_sizes(rates, start, times - times[0]), relative, _ATOLS[0], rtol)
+        options = {
+            "ml": n - 1,
+            "mu": n - 1,
+            "rtol": rtol,
+            "atol": absolute.ravel(),
+            "mxstep": PATIENT,
+        }
+        path = lsoda(rates, start.ravel(), times - times[0], **options)
+    if path is None:
+        parts = np.array_split(which, 6)
+        return np.concatenate(
+            [_side_by_side(system, mesh, parameters, states, p, relative, rtol) for p in parts]
+        )
+    states[which] = path.reshape(len(times), *start.shape).swapaxes(0, 1)
+    return which[:0]
+
+
+def _spend(left: list[int]) -> None:
+    left[0] -= 1
+    if left[0] < 0:
+        raise _OutOfWork
+
+
+def _sizes(rates: Callable[..., Any], start: Array, elapsed: Array) -> Array:
+    """How large the states (..., n) are. One at 0 is as its first rate makes it, or as its peers."""
+    sizes = np.abs(start)
+    if sizes.all():
+        return sizes
+    grown = np.abs(rates(start.ravel(), 0.0)).reshape(start.shape) * elapsed[elapsed > 0][0]
+    sizes = np.where(sizes > 0, sizes, grown)
+    return np.where(sizes > 0, sizes, np.where(sizes > 0, sizes, 1.0).min(axis=-1, keepdims=True))
+
+
+def _absolute(sizes: Array, relative: Array, share: float, rtol: float) -> Array:
+    return np.where(relative, np.maximum(share * rtol * sizes, 1e-140), rtol)
 
 
 def after_bolus(system: System, state: int, before: Array, amount: Array) -> Array:
@@ -95,39 +179,39 @@ def _rates(
     """The rates from a link on, in time since its start, until the work `left` is spent."""
     field, origin = system.field_of_floats(mesh.infused), float(mesh.times[s, link])
     numbers = parameters[s].tolist() + mesh.conditions[s, link].tolist()
-    slopes = [] if mesh.slopes is None else [0.0] * parameters.shape[1] + mesh.slopes[s, link].tolist()
+    slopes = (
+        [] if mesh.slopes is None else [0.0] * parameters.shape[1] + mesh.slopes[s, link].tolist()
+    )
 
     def rates(states: Array, elapsed: float) -> list[float]:
-        left[0] -= 1
-        if left[0] < 0:
-            raise _OutOfWork
+        _spend(left)
         now = [a + b * elapsed for a, b in zip(numbers, slopes)] if slopes else numbers
         return field(origin + elapsed, states.tolist(), now)
 
     return rates
 
 
-def _stretch(rates: Callable[..., Any], start: Array, times: Array, relative: Array, rtol: float) -> Array | None:
+def _stretch(
+    rates: Callable[..., Any], start: Array, times: Array, relative: Array, rtol: float
+) -> Array | None:
     elapsed = times - times[0]
     if elapsed[-1] == 0:
         return np.repeat(start[None], len(times), axis=0)
-    sizes = np.abs(start)
-    if not sizes.all():  # a state at 0 is as large as its first rate would make it, or its peers
-        try:
-            grown = np.abs(rates(start, 0.0)) * elapsed[elapsed > 0][0]
-        except (ArithmeticError, ValueError):
-            return None
-        sizes = np.where(sizes > 0, sizes, grown)
-        sizes[sizes == 0] = sizes[sizes > 0].min(initial=1.0)
-    for atol in _ATOLS:
-        absolute = np.where(relative, np.maximum(atol * rtol * sizes, 1e-140), rtol)
+    try:
+        sizes = _sizes(rates, start, elapsed)
+    except (ArithmeticError, ValueError):
+        return None
+    for share in _ATOLS:
+        absolute = _absolute(sizes, relative, share, rtol)
         path = lsoda(rates, start, elapsed, rtol=rtol, atol=absolute, mxstep=PATIENT)
         if path is not None:
             return path
     return None
 
 
-def solve(problem: Problem, unknowns: Array, work: int = PATIENT, anchors: Array | None = None) -> tuple[Mesh, Array]:
+def solve(
+    problem: Problem, unknowns: Array, work: int = PATIENT, anchors: Array | None = None
+) -> tuple[Mesh, Array]:
     """The mesh and the states on it. `anchors` (S, N, n) are states to restart from, by row."""
     parameters = problem.parameters(unknowns)
     mesh = lay_out(problem, parameters)
@@ -138,20 +222,27 @@ def solve(problem: Problem, unknowns: Array, work: int = PATIENT, anchors: Array
     return mesh, integrate(problem.system, mesh, parameters, start, work, anchors)
 
 
-def observe(problem: Problem, mesh: Mesh, parameters: Array, states: Array) -> tuple[Array, Array]:
-    """The means (S, N, c) on the noise's scale, and their derivatives (S, N, c, 2n + p).
+def evaluate(
+    problem: Problem, quantities: Sequence[Quantity], mesh: Mesh, parameters: Array, states: Array
+) -> tuple[Array, Array]:
+    """Quantities (S, N, k) at the rows, on their own scale, and derivatives (S, N, k, 2n + p).
 
     Those are in the states at the row, the states at its window's opening, and the parameters.
     """
-    system = problem.system
-    outputs = system.outputs(tuple(quantity.expression for quantity in system.observed))
+    outputs = problem.system.outputs(tuple(quantity.expression for quantity in quantities))
     now, times = at(states, mesh.rows), problem.times[..., None]
     values, derivatives = outputs(times, now, now, parameters[:, None], mesh.row_knowns)
-    for c, quantity in enumerate(system.observed):
+    for c, quantity in enumerate(quantities):
         if quantity.changes and mesh.openings is not None:
             earlier = at(states, mesh.openings[..., c])
             value, derivative = outputs(times, now, earlier, parameters[:, None], mesh.row_knowns)
             values[..., c], derivatives[:, :, c] = value[..., c], derivative[:, :, c]
+    return values, derivatives
+
+
+def observe(problem: Problem, mesh: Mesh, parameters: Array, states: Array) -> tuple[Array, Array]:
+    """The same for the observed names, on the noise's scale: the means (S, N, c)."""
+    values, derivatives = evaluate(problem, problem.system.observed, mesh, parameters, states)
     if all(family.scale.name == "identity" for family in problem.noise.families):
         return values, derivatives
     means, slopes = problem.on_noise_scale(values)
@@ -160,6 +251,8 @@ def observe(problem: Problem, mesh: Mesh, parameters: Array, states: Array) -> t
 
 def solved_means(problem: Problem, unknowns: Array, work: int = PATIENT) -> tuple[Array, Array]:
     """The means (S, N, c) and the states (S, N, n) at the rows."""
-    mesh, states = solve(problem, unknowns, work)
     with np.errstate(all="ignore"):
-        return observe(problem, mesh, problem.parameters(unknowns), states)[0], at(states, mesh.rows)
+        mesh, states = solve(problem, unknowns, work)
+        return observe(problem, mesh, problem.parameters(unknowns), states)[0], at(
+            states, mesh.rows
+        )

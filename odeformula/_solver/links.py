@@ -28,7 +28,9 @@ class Links(Stacked):
     slopes: Array | None
 
     @classmethod
-    def of(cls, system: System, mesh: Mesh, parameters: Array, states: Array, scale: Array) -> Links:
+    def of(
+        cls, system: System, mesh: Mesh, parameters: Array, states: Array, scale: Array
+    ) -> Links:
         """The links from `states` (S, K, n), whose overall sizes are `scale` (S, n)."""
         length = mesh.times.shape[1] - 1
 
@@ -50,7 +52,9 @@ class Links(Stacked):
     def arguments(self, fractions: Array, states: Array) -> tuple[Array, Array, Array, Array]:
         """A field's arguments for `states` (J, L, n) at `fractions` (J,) of the way along."""
         elapsed = (fractions[:, None] * self.steps)[..., None]
-        conditions = self.conditions if self.slopes is None else self.conditions + self.slopes * elapsed
+        conditions = (
+            self.conditions if self.slopes is None else self.conditions + self.slopes * elapsed
+        )
         return self.times[:, None] + elapsed, states, self.parameters, conditions
 
 
@@ -99,7 +103,9 @@ def across_events(
         ends[s, k, i] = after_bolus(links.system, i, before, amounts[:, 0])
         if derivatives is not None:
             transform = links.system.states[i].transform
-            old, new = (transform.slope(transform.inverse(z))[:, None] for z in (before, ends[s, k, i]))
+            old, new = (
+                transform.slope(transform.inverse(z))[:, None] for z in (before, ends[s, k, i])
+            )
             derivatives[s, k, i] *= new / old
             derivatives[s, k, i, n:] += new * amounts[:, 1:]
     return ends, derivatives

@@ -36,7 +36,9 @@ def march(
             if mesh.slopes is not None:
                 conditions = conditions + step * mesh.slopes[:, k - 1]
             rates = field(time + step, now + step * first, parameters, conditions)
-            now = now + step * (1.5 * first + 0.5 * solve_each(matrix, (rates - 2 * first)[..., None])[..., 0])
+            now = now + step * (
+                1.5 * first + 0.5 * solve_each(matrix, (rates - 2 * first)[..., None])[..., 0]
+            )
         if mesh.events is not None and dosed[k]:  # type: ignore[index]
             now, target = now.copy(), mesh.events.target[:, k]
             for i in np.unique(target[target >= 0]):

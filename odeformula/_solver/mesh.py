@@ -45,7 +45,9 @@ class Mesh(Stacked):
         return self.times[:, 1:] - self.times[:, :-1]
 
 
-def knowns_at(problem: Problem, times: Array, probes: Array | None = None) -> tuple[Array, Array | None]:
+def knowns_at(
+    problem: Problem, times: Array, probes: Array | None = None
+) -> tuple[Array, Array | None]:
     """The knowns (S, K or 1, knowns) at `times`, and their slopes if any has one."""
     if not problem.inputs:
         return problem.knowns[:, None], None
@@ -107,12 +109,16 @@ def lay_out(problem: Problem, parameters: Array, extra: Array | None = None) -> 
     shared = int(rows > 1 and (problem.times[:, 0] == problem.t0).all())  # the first row's node
     fixed = [start[:, shared:], problem.times]
     if problem.openings is not None:
-        changes = [c for c, q in enumerate(problem.system.observed) if q.changes]
+        changes = np.flatnonzero((problem.openings != problem.times[..., None]).any(axis=(0, 1)))
         fixed += [np.fmax(problem.openings[..., c], start) for c in changes]
     fixed += [times for times in input_breaks(problem) if not np.array_equal(times, problem.times)]
     fixed += [] if extra is None else [extra]
     doses = dose_fields(problem, parameters)
-    ends = doses[:, :, 0] + doses[:, :, 2] if problem.doses and problem.doses.infused else doses[:, :0, 0]
+    ends = (
+        doses[:, :, 0] + doses[:, :, 2]
+        if problem.doses and problem.doses.infused
+        else doses[:, :0, 0]
+    )
     moving = np.concatenate([step_times(problem, parameters), doses[:, :, 0], ends], axis=1)
     wanted = np.concatenate([*fixed, moving[..., 0]], axis=1)
     placed = np.minimum(np.fmax(wanted, start), end)
@@ -139,7 +145,9 @@ def lay_out(problem: Problem, parameters: Array, extra: Array | None = None) -> 
     if slopes is not None:
         slopes = _beside(slopes, np.zeros_like(conditions[..., slopes.shape[2] :]))
     row_knowns = knowns_at(problem, problem.times)[0]
-    return Mesh(times, order, row_nodes, openings, conditions, slopes, row_knowns, events, infused, first)
+    return Mesh(
+        times, order, row_nodes, openings, conditions, slopes, row_knowns, events, infused, first
+    )
 
 
 def _events(
@@ -164,9 +172,14 @@ def _events(
             mine = np.where((doses.infusion & (doses.state == state))[..., None], rate, 0.0)
             inflows[series, begins, i], inflows[series, stops, i] = mine, -mine
             running = np.zeros((count, size))
-            running[series, begins], running[series, stops] = mine[..., 0] != 0, -1.0 * (mine[..., 0] != 0)
+            running[series, begins], running[series, stops] = (
+                mine[..., 0] != 0,
+                -1.0 * (mine[..., 0] != 0),
+            )
             # Where none is running the sum is 0 but for rounding, which would feed the state.
-            inflows[:, :, i] = inflows[:, :, i].cumsum(axis=1) * (running.cumsum(axis=1) > 0)[..., None]
+            inflows[:, :, i] = (
+                inflows[:, :, i].cumsum(axis=1) * (running.cumsum(axis=1) > 0)[..., None]
+            )
     return Events(shifts, target, amounts, inflows[:, :-1, :, 1:]), inflows[:, :-1, :, 0]
 
 
@@ -185,7 +198,11 @@ def split_links(times: Array, pieces: Array) -> Array:
 
 def interpolate(times: Array, known_times: Array, values: Array) -> Array:
     """Values (S, M, n), with NaN for gaps, at `times` (S, K): linear between, level beyond."""
-    if times.shape == known_times.shape and (times == known_times).all() and not np.isnan(values).any():
+    if (
+        times.shape == known_times.shape
+        and (times == known_times).all()
+        and not np.isnan(values).any()
+    ):
         return values.copy()
     out = np.full((*times.shape, values.shape[2]), np.nan)
     present = values == values

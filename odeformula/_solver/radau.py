@@ -14,7 +14,9 @@ from .links import Links
 NODES = np.array([(4 - np.sqrt(6)) / 10, (4 + np.sqrt(6)) / 10, 1.0])
 # a_ij integrates the j-th Lagrange polynomial of the nodes from 0 to the i-th node.
 _POWERS = np.arange(3)
-WEIGHTS = (NODES[:, None] ** (_POWERS + 1) / (_POWERS + 1)) @ np.linalg.inv(NODES[:, None] ** _POWERS)
+WEIGHTS = (NODES[:, None] ** (_POWERS + 1) / (_POWERS + 1)) @ np.linalg.inv(
+    NODES[:, None] ** _POWERS
+)
 
 # Newton's method stops after a correction this small beside the state. What is left is its
 # square, and the next iteration of the fit starts from there.
@@ -61,7 +63,10 @@ def _newton_step(links: Links, stages: Array) -> tuple[Array, Array, Array]:
     field = links.system.linearised_field(links.infused)
     rates, jacobian = field(*links.arguments(NODES, stages.transpose(1, 0, 2)))
     # Assembled with the links along the last axis, where NumPy's loops are long.
-    rates, jacobian = rates.transpose(0, 2, 1) * links.steps, jacobian.transpose(0, 2, 3, 1) * links.steps
+    rates, jacobian = (
+        rates.transpose(0, 2, 1) * links.steps,
+        jacobian.transpose(0, 2, 3, 1) * links.steps,
+    )
     matrix = -WEIGHTS[:, None, :, None, None] * jacobian[:, :, :n].transpose(1, 0, 2, 3)
     matrix = matrix.reshape(3 * n, 3 * n, count)
     matrix[np.arange(3 * n), np.arange(3 * n)] += 1
@@ -71,7 +76,9 @@ def _newton_step(links: Links, stages: Array) -> tuple[Array, Array, Array]:
     right[:, :, 1 : 1 + n] = np.eye(n)[..., None]
     right[:, :, 1 + n :] = (WEIGHTS @ jacobian[:, :, n:].reshape(3, -1)).reshape(3, n, -1, count)
     right = right.reshape(3 * n, -1, count)
-    solved = solve_each(matrix.transpose(2, 0, 1), right.transpose(2, 0, 1)).reshape(count, 3, n, -1)
+    solved = solve_each(matrix.transpose(2, 0, 1), right.transpose(2, 0, 1)).reshape(
+        count, 3, n, -1
+    )
     correction = solved[..., 0]
     stages = stages + correction
     moving = np.abs(correction) > _SETTLED * (links.sizes[:, None] + np.abs(stages))

@@ -61,7 +61,9 @@ def _together(links: Links, units: Array | None) -> Array | None:
 
     def scaled(flat: Array, fraction: float) -> tuple[Array, Array]:
         rates, jacobian = linearised(*arguments(flat, fraction))
-        return rates[0] * pace, jacobian[0, ..., : across.shape[1]] * pace[..., None] * across[:, None]
+        return rates[0] * pace, jacobian[0, ..., : across.shape[1]] * pace[..., None] * across[
+            :, None
+        ]
 
     def plain(flat: Array, fraction: float) -> Array:
         return np.ravel(field.rows((1, count), *arguments(flat, fraction))[:, 0].T * pace)
@@ -109,7 +111,9 @@ def _differenced(links: Links, units: Array | None) -> Array | None:
     numbers = np.concatenate([links.start, links.parameters, links.conditions], axis=1)
     p, infused = links.parameters.shape[1], len(links.infused)
     places = [*range(n + p), *range(numbers.shape[1] - infused, numbers.shape[1])]
-    small = np.where(links.parameters != 0, np.minimum(np.abs(links.parameters), units[:, :p]), units[:, :p])
+    small = np.where(
+        links.parameters != 0, np.minimum(np.abs(links.parameters), units[:, :p]), units[:, :p]
+    )
     nudges = _NUDGE * np.concatenate([links.sizes, small, units[:, p:]], axis=1)
     copies = np.repeat(numbers[None], 1 + 2 * len(places), axis=0)
     for j, place in enumerate(places):

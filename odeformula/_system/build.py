@@ -169,7 +169,9 @@ def _quantities(
     taken = {*written, *names.states, *names.definitions, *context.fixed}
     taken |= {known.name for known in names.knowns.values()}
     symbols = [state.symbol for state in names.states.values()]
-    meanings = dict(zip(names.states, symbols)) | {n: names.shorthands[n] for n in names.definitions}
+    meanings = dict(zip(names.states, symbols)) | {
+        n: names.shorthands[n] for n in names.definitions
+    }
     quantities = []
     for name, expression in meanings.items():
         column = match_name(name, context.columns, taken)
@@ -212,7 +214,9 @@ def _unseen(
     shifted = {s.earlier: s.transform.symbolic(s.symbol) for s in states}
     totals = {i for i, s in enumerate(states) if any(q.expression.has(s.earlier) for q in observed)}
     if context.simulated:
-        return sorted(i for i in totals - set(initial) if not sp.Tuple(*rates).has(states[i].symbol))
+        return sorted(
+            i for i in totals - set(initial) if not sp.Tuple(*rates).has(states[i].symbol)
+        )
     levels = [q.expression.xreplace(shifted) for q in observed]
     levels += [rates[i] for i in seen] + [initial[i] for i in seen if i in initial]
     needed = sp.Tuple(*levels).free_symbols

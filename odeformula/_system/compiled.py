@@ -125,7 +125,9 @@ class Compiled:
 def jacobian(expressions: Sequence[Expr], symbols: Sequence[Expr]) -> list[Expr]:
     """Each expression's derivative in each symbol, row after row."""
     rows = [(expression, expression.free_symbols) for expression in expressions]
-    return [e.diff(symbol) if symbol in free else sp.S.Zero for e, free in rows for symbol in symbols]
+    return [
+        e.diff(symbol) if symbol in free else sp.S.Zero for e, free in rows for symbol in symbols
+    ]
 
 
 class Linearised:

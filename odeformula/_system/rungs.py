@@ -108,7 +108,9 @@ def _separate(rates: dict[int, Expr], unknown: Sequence[Expr]) -> dict[Expr, lis
     table: dict[Expr, list[Expr]] = {sp.S.One: [sp.S.Zero] * len(rates)}
     for row, rate in enumerate(rates.values()):
         for product in monomials(rate):
-            term, coefficient = product.as_independent(*unknown, as_Add=False) if unknown else (product, sp.S.One)
+            term, coefficient = (
+                product.as_independent(*unknown, as_Add=False) if unknown else (product, sp.S.One)
+            )
             if not _separable(coefficient, unknown):
                 return None
             table.setdefault(coefficient, [sp.S.Zero] * len(rates))[row] += term
@@ -161,7 +163,10 @@ def _solve(coefficients: Sequence[Expr], unknown: Sequence[Expr]) -> dict[Expr, 
         for estimate, coefficient in left.items():
             coefficient = sp.factor_terms(coefficient.xreplace(solution))
             missing = _present({0: coefficient}, unknown)
-            if len(missing) == 1 and (value := _invert(coefficient, missing[0], estimate)) is not None:
+            if (
+                len(missing) == 1
+                and (value := _invert(coefficient, missing[0], estimate)) is not None
+            ):
                 solution[missing[0]] = value
                 del left[estimate]
                 break

@@ -118,7 +118,9 @@ class System:
     @cached_property
     def measured_by(self) -> dict[int, int]:
         """For each state that is measured as it is, its place among the observed."""
-        return {q.state: c for c, q in reversed(list(enumerate(self.observed))) if q.state is not None}
+        return {
+            q.state: c for c, q in reversed(list(enumerate(self.observed))) if q.state is not None
+        }
 
     @cached_property
     def symbols(self) -> list[Expr]:
@@ -224,6 +226,9 @@ class System:
         named |= {symbol: name for name, symbol in self.parameters.items()}
         expression = expression.xreplace({s: Step(g) for s, g in self.switches.items()})
         expression = expression.xreplace(names or {})
+        expression = expression.replace(
+            Where, lambda c, a, b: a if c.is_positive else Where(c, a, b)
+        )
         expression = expression.xreplace({s: sp.Symbol(name) for s, name in named.items()})
         return _plain(expression)
 

@@ -49,16 +49,25 @@ def prepare(problem: Problem, quadrature: str, corrected: bool) -> Prepared:
         scheme.correct_for(_variances(problem, np.where(unknown, 0.0, spread), corrected))
         solution = solve_ladder(scheme, _scales(scheme, sigma), final=False)
         squares, degrees = np.zeros((2, *spread.shape))
-        squares[:, channels] = noise_squares(scheme, solution.parameters, sigma, for_series(rough, problem.series))
+        squares[:, channels] = noise_squares(
+            scheme, solution.parameters, sigma, for_series(rough, problem.series)
+        )
         degrees[:, channels] = problem.counts[:, channels] - spent_degrees(scheme)
         found = np.sqrt(noise.pooled(squares) / noise.pooled(degrees))
-        floors = noise.pooled(likelihood.sigma_floors(problem)) / noise.pooled(np.ones(len(unknown)))
+        floors = noise.pooled(likelihood.sigma_floors(problem)) / noise.pooled(
+            np.ones(len(unknown))
+        )
         found = np.where(noise.pooled(degrees) > 0, np.maximum(found, floors), np.nan)
-        spread, guess = np.where(unknown & np.isin(np.arange(len(unknown)), channels), found, spread), solution.shared
+        spread, guess = (
+            np.where(unknown & np.isin(np.arange(len(unknown)), channels), found, spread),
+            solution.shared,
+        )
     # A fit with no σ goes on without one, so that its real fault is the one reported.
     usable = np.where(np.isnan(spread), 0.0, spread)
     scheme.correct_for(_variances(problem, usable, corrected))
-    return Prepared(scheme, spread, _scales(scheme, by_state(problem, np.where(usable > 0, usable, 1.0))), guess)
+    return Prepared(
+        scheme, spread, _scales(scheme, by_state(problem, np.where(usable > 0, usable, 1.0))), guess
+    )
 
 
 def _variances(problem: Problem, spread: Array, corrected: bool) -> Array:
@@ -72,7 +81,9 @@ def _scales(scheme: Integrals, sigma: Array) -> Array:
     if all(len(regression.stage.equations) == 1 for regression in scheme.plan.regressions):
         return np.ones_like(sigma)
     spread = scheme.slopes * deviations(scheme, scheme.cells.values, sigma)
-    sums = [a.reshape(len(sigma), problem.fits, -1).sum(axis=2) for a in (spread**2, scheme.weights > 0)]
+    sums = [
+        a.reshape(len(sigma), problem.fits, -1).sum(axis=2) for a in (spread**2, scheme.weights > 0)
+    ]
     return for_series(np.sqrt(sums[0] / sums[1]), problem.series)
 
 
@@ -95,16 +106,32 @@ def cell_variances(scheme: Integrals, spread: Array) -> Array:
 
 
 def record(
-    method: str, scheme: Scheme, solution: Solution, own: Array, prepared: Prepared, variances: Array, cov_type: str | None
+    method: str,
+    scheme: Scheme,
+    solution: Solution,
+    own: Array,
+    prepared: Prepared,
+    variances: Array,
+    cov_type: str | None,
 ) -> Estimates:
     """The record of a direct fit with initial states `own` (S, q)."""
     problem = scheme.problem
     covariance, clustered = sandwich(scheme, solution, prepared.scales, variances, cov_type)
     unknowns = problem.joined(solution.shared, own)
-    estimates = Estimates(method, unknowns, covariance, prepared.spread, clustered, solution.faults, no_faults(problem.fits))
+    estimates = Estimates(
+        method,
+        unknowns,
+        covariance,
+        prepared.spread,
+        clustered,
+        solution.faults,
+        no_faults(problem.fits),
+    )
     if np.isfinite(prepared.spread.sum() + covariance.shared.sum() + unknowns.sum()):
         return estimates
-    unusable = ~np.isfinite(prepared.spread.sum(axis=1) + covariance.shared.sum(axis=(1, 2)) + unknowns.sum(axis=1))
+    unusable = ~np.isfinite(
+        prepared.spread.sum(axis=1) + covariance.shared.sum(axis=(1, 2)) + unknowns.sum(axis=1)
+    )
     unknowns[unusable] = np.nan
     message = (
         "The fit has no standard errors: a state has too few rows for the unknowns of its "
@@ -113,11 +140,21 @@ def record(
     return estimates.failing(unusable, FitError(message))
 
 
-def fit_integrals(problem: Problem, corrected: bool, quadrature: str = "trapezoid", cov_type: str | None = None) -> Estimates:
+def fit_integrals(
+    problem: Problem, corrected: bool, quadrature: str = "trapezoid", cov_type: str | None = None
+) -> Estimates:
     prepared = prepare(problem, quadrature, corrected)
     scheme = prepared.scheme
     solution = solve_ladder(scheme, prepared.scales, True, prepared.guess)
     own = solution.intercepts[list(problem.system.free)].T
-    estimates = record("bcls" if corrected else "ls", scheme, solution, own, prepared, cell_variances(scheme, prepared.spread), cov_type)
+    estimates = record(
+        "bcls" if corrected else "ls",
+        scheme,
+        solution,
+        own,
+        prepared,
+        cell_variances(scheme, prepared.spread),
+        cov_type,
+    )
     estimates.settings["Quadrature"] = quadrature
     return estimates

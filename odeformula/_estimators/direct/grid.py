@@ -59,7 +59,9 @@ class Grid:
 class FilledGrid(Grid):
     """The grid of any other stack."""
 
-    def __init__(self, problem: Problem, cells: Cells, known: dict[int, Array], breaks: Array) -> None:
+    def __init__(
+        self, problem: Problem, cells: Cells, known: dict[int, Array], breaks: Array
+    ) -> None:
         self.times, self.nodes = _nodes(problem, breaks)
         padded = np.pad(self.times, ((0, 0), (1, 1)), mode="edge")
         before, after = padded[:, :-2], padded[:, 2:]
@@ -73,7 +75,9 @@ class FilledGrid(Grid):
 
         places, present = np.arange(self.times.shape[1]), self.precision > 0
         low = np.maximum.accumulate(np.where(present, places, -1), axis=2)
-        high = np.minimum.accumulate(np.where(present, places, len(places))[..., ::-1], axis=2)[..., ::-1]
+        high = np.minimum.accumulate(np.where(present, places, len(places))[..., ::-1], axis=2)[
+            ..., ::-1
+        ]
         self.low = np.where(low < 0, high, low).clip(0, places[-1])
         self.high = np.where(high > places[-1], self.low, high)
         start, end = self._ends(np.broadcast_to(self.times, means.shape))
@@ -96,7 +100,9 @@ class FilledGrid(Grid):
         return self._between(self.at_rows_transposed(self.shares * cells))
 
     def at_rows(self, values: Array) -> Array:
-        return np.take_along_axis(values, np.broadcast_to(self.nodes, (*values.shape[:-1], self.nodes.shape[1])), -1)
+        return np.take_along_axis(
+            values, np.broadcast_to(self.nodes, (*values.shape[:-1], self.nodes.shape[1])), -1
+        )
 
     def at_rows_transposed(self, values: Array) -> Array:
         return _scatter(values, self.nodes, self.times.shape[1])
@@ -163,7 +169,9 @@ def state_cells(problem: Problem) -> Cells:
     channels = [problem.system.measured_by[i] for i in range(len(problem.system.states))]
     values = np.ascontiguousarray(problem.values.transpose(2, 0, 1)[channels])
     present = values == values
-    weights = present * (1.0 if problem.weights is None else problem.weights.transpose(2, 0, 1)[channels])
+    weights = present * (
+        1.0 if problem.weights is None else problem.weights.transpose(2, 0, 1)[channels]
+    )
     return Cells(np.where(present, values, 0.0), weights)
 
 

@@ -58,11 +58,15 @@ def plan_for(system: System, families: tuple[Family, ...]) -> Plan:
         columns = []
         for q, offset, terms in zip(stage.equations, stage.offsets, stage.terms):
             columns += map(corrected, (offset, *terms))
-            rates[q] = corrected(offset) + sum(c * corrected(h) for c, h in zip(stage.coefficients, terms))
+            rates[q] = corrected(offset) + sum(
+                c * corrected(h) for c, h in zip(stage.coefficients, terms)
+            )
         linear = [j for j, symbol in enumerate(system.symbols) if symbol in stage.solution]
         solution = Compiled([stage.estimates], [stage.solution[system.symbols[j]] for j in linear])
         nonlinear = [system.symbols.index(symbol) for symbol in stage.nonlinear]
-        regressions.append(Regression(stage, Compiled(groups, columns), solution, linear, nonlinear))
+        regressions.append(
+            Regression(stage, Compiled(groups, columns), solution, linear, nonlinear)
+        )
     return Plan(
         ladder(system),
         measurements,

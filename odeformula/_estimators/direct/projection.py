@@ -46,7 +46,9 @@ def search_nonlinear(
     for _ in range(_STEPS):
         sizes = np.where(moments, units, np.abs(values) + units)
         nudges = (_NUDGE * sizes * unit for unit in identity)
-        jacobian = np.stack([residuals(values + d) - residuals(values - d) for d in nudges], 1) / (2 * _NUDGE)
+        jacobian = np.stack([residuals(values + d) - residuals(values - d) for d in nudges], 1) / (
+            2 * _NUDGE
+        )
         normal, gradient = jacobian @ jacobian.swapaxes(1, 2), jacobian @ errors[..., None]
         ridge = np.trace(normal, axis1=1, axis2=2)[:, None, None] * identity
         gain = (gradient * solve_each(normal + 1e-14 * ridge, gradient)).sum(axis=(1, 2))

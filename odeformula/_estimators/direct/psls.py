@@ -43,14 +43,23 @@ class Derivatives(Scheme):
         self.sides, self.slopes = self.transformed(self.cells.values, self.variances)
         asked = for_each_observed(bandwidth, system, "bandwidth")
         self.bandwidths = [
-            [
-                choose_bandwidth(times[kept > 0], side[kept > 0], asked[system.measured_by[q]], smoother)
-                for times, side, kept in zip(problem.times, self.sides[q], self.weights[q])
-            ]
-            for q in range(len(system.states))
+            self._bandwidths(q, asked[system.measured_by[q]]) for q in range(len(self.sides))
         ]
         self.responses = self.each_state(self.sides, drv=1)
-        self.values = self.grid.values if self.terms else self.grid.fill(self.each_state(self.cells.values, 0))
+        self.values = (
+            self.grid.values
+            if self.terms
+            else self.grid.fill(self.each_state(self.cells.values, 0))
+        )
+
+    def _bandwidths(self, q: int, asked: Any) -> list[tuple[float, str]]:
+        """For each series its fit's bandwidth, the widest that any of those series asks for."""
+        series, group = (
+            zip(self.problem.times, self.sides[q], self.weights[q] > 0),
+            self.problem.group,
+        )
+        each = [choose_bandwidth(t[kept], z[kept], asked, self.smoother) for t, z, kept in series]
+        return [max(each[s - s % group :][:group]) for s in range(len(each))] if group > 1 else each
 
     def smoothed(self, q: int, values: Array, drv: int, transposed: bool = False) -> Array:
         """Values (k, S, N) at the cells of state q, smoothed series by series."""
@@ -74,7 +83,9 @@ class Derivatives(Scheme):
         return self.smoothed(q, rows, 0) if self.terms else np.where(self.weights[q] > 0, rows, 0.0)
 
     def pull(self, q: int, weights: Array) -> Array:
-        return self.grid.at_rows_transposed(self.smoothed(q, weights, 0, True) if self.terms else weights)
+        return self.grid.at_rows_transposed(
+            self.smoothed(q, weights, 0, True) if self.terms else weights
+        )
 
     def pull_response(self, q: int, weights: Array) -> Array:
         return np.asarray(self.smoothed(q, weights, 1, True) * self.slopes[q])
@@ -85,12 +96,17 @@ class Derivatives(Scheme):
 
     def curve_start(self) -> Array:
         """The free states (S, q): the smooth at the first measurement, carried back to t0."""
-        problem, starts = self.problem, np.zeros((self.problem.series, len(self.problem.system.free)))
+        problem, starts = (
+            self.problem,
+            np.zeros((self.problem.series, len(self.problem.system.free))),
+        )
         series = np.arange(problem.series)
         for j, q in enumerate(problem.system.free):
             first = (self.weights[q] > 0).argmax(axis=1)
             level = self.smoothed(q, self.sides[q : q + 1], 0)[0, series, first]
-            starts[:, j] = level - self.responses[q, series, first] * (problem.times[series, first] - problem.t0)
+            starts[:, j] = level - self.responses[q, series, first] * (
+                problem.times[series, first] - problem.t0
+            )
         return starts
 
 
@@ -101,12 +117,16 @@ def _own_scale(integrals: Integrals) -> Cells:
     values, weights = integrals.cells.values.copy(), integrals.cells.weights.copy()
     for i, (state, family) in enumerate(zip(system.states, state_families(problem))):
         given = problem.given[..., system.measured_by[i]] & (weights[i] == 0)
-        values[i] = np.where(given, state.transform.inverse(start[:, i, None]), family.scale.inverse(values[i]))
+        values[i] = np.where(
+            given, state.transform.inverse(start[:, i, None]), family.scale.inverse(values[i])
+        )
         weights[i] = np.where(given, weights[i].max(axis=1, keepdims=True), weights[i])
     return Cells(values, weights)
 
 
-def build_scheme(problem: Problem, bandwidth: Any, smoother: str | None, smooth: str) -> tuple[Derivatives, Prepared]:
+def build_scheme(
+    problem: Problem, bandwidth: Any, smoother: str | None, smooth: str
+) -> tuple[Derivatives, Prepared]:
     if problem.doses is not None or problem.system.switches:
         raise FitError(
             'The method "psls" cannot take doses or steps in time: a smoother would blur them. '
@@ -117,24 +137,42 @@ def build_scheme(problem: Problem, bandwidth: Any, smoother: str | None, smooth:
 
 
 def fit_psls(
-    problem: Problem, bandwidth: Any = None, smoother: str | None = None, smooth: str = "terms", cov_type: str | None = None
+    problem: Problem,
+    bandwidth: Any = None,
+    smoother: str | None = None,
+    smooth: str = "terms",
+    cov_type: str | None = None,
 ) -> Estimates:
     try:
         scheme, prepared = build_scheme(problem, bandwidth, smoother, smooth)
     except OdeformulaError as error:
         if problem.fits == 1:
-            return replace(blank_estimates(problem, "psls", error, solved=False), estimates_initial=False)
+            return replace(
+                blank_estimates(problem, "psls", error, solved=False), estimates_initial=False
+            )
         # A bandwidth may suit some fits of a stack and not others.
         halves = np.array_split(np.arange(problem.fits), 2)
-        return join([fit_psls(problem.pick(half), bandwidth, smoother, smooth, cov_type) for half in halves])
+        return join(
+            [fit_psls(problem.pick(half), bandwidth, smoother, smooth, cov_type) for half in halves]
+        )
     solution = solve_ladder(scheme, prepared.scales, True, prepared.guess)
     variances = cell_variances(prepared.scheme, prepared.spread)
     for i, family in enumerate(state_families(problem)):
-        variances[i] = np.where(variances[i] > 0, variances[i] / family.scale.slope(scheme.cells.values[i]) ** 2, 0)
-    estimates = record("psls", scheme, solution, scheme.curve_start(), prepared, variances, cov_type)
-    settings = {"Smoother": "R (KernSmooth)" if scheme.smoother == "r" else "NumPy", "Smoothed": smooth}
+        variances[i] = np.where(
+            variances[i] > 0, variances[i] / family.scale.slope(scheme.cells.values[i]) ** 2, 0
+        )
+    estimates = record(
+        "psls", scheme, solution, scheme.curve_start(), prepared, variances, cov_type
+    )
+    settings = {
+        "Smoother": "R (KernSmooth)" if scheme.smoother == "r" else "NumPy",
+        "Smoothed": smooth,
+    }
     for state, chosen in zip(problem.system.states, scheme.bandwidths):
-        widths, words = [width for width, _ in chosen], "; ".join(dict.fromkeys(w for _, w in chosen[:3]))
-        shown = f"{min(widths):.4g}" + (f" to {max(widths):.4g}" if max(widths) > min(widths) else "")
-        settings[f"Bandwidth for {state.name}"] = f"{shown} ({words})"
-    return replace(estimates, settings=settings, estimates_initial=False)
+        alone = "{:.4g} ({})".format(*chosen[0])
+        settings[f"Bandwidth for {state.name}"] = alone if problem.fits == 1 else "by series"
+    widths = {
+        state.name: chosen[0][0] for state, chosen in zip(problem.system.states, scheme.bandwidths)
+    }
+    settled = {"bandwidth": widths, "smoother": "numpy"}
+    return replace(estimates, settings=settings, settled=settled, estimates_initial=False)

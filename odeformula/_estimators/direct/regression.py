@@ -57,7 +57,9 @@ def series_means(block: Array, shares: Array) -> Array:
     return np.einsum("ksn,sn->ks", block, shares)  # type: ignore[no-any-return]
 
 
-def _stacked(scheme: Scheme, regression: Regression, parameters: Array, scales: Array) -> tuple[Array, Array, dict[int, Array]]:
+def _stacked(
+    scheme: Scheme, regression: Regression, parameters: Array, scales: Array
+) -> tuple[Array, Array, dict[int, Array]]:
     """The weighted rows (1 + k, F, rows) with the intercepts projected out.
 
     Also the columns' squared lengths (1 + k, F) before that, and the means taken off (1 + k, S).
@@ -73,7 +75,9 @@ def _stacked(scheme: Scheme, regression: Regression, parameters: Array, scales: 
         block *= np.sqrt(weights)
     rows = blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=2)
     rows = rows.reshape(len(rows), fits, -1)
-    lengths = lengths.reshape(len(rows), fits, -1).sum(axis=2) + np.einsum("kfr,kfr->kf", rows, rows)
+    lengths = lengths.reshape(len(rows), fits, -1).sum(axis=2) + np.einsum(
+        "kfr,kfr->kf", rows, rows
+    )
     return rows, lengths, means
 
 
@@ -104,10 +108,16 @@ def _by_statsmodels(rows: Array, lengths: Array) -> tuple[Array, Array] | None:
     if not len(sizes) or not (np.isfinite(lengths).all() and sizes.all()):
         return None
     solution, smallest = _statsmodels.ols(rows[0, 0], (rows[1:, 0] / sizes[:, None]).T)
-    return ((solution / sizes)[None], np.zeros((1, len(sizes)), dtype=bool)) if smallest > _COLLINEAR else None
+    return (
+        ((solution / sizes)[None], np.zeros((1, len(sizes)), dtype=bool))
+        if smallest > _COLLINEAR
+        else None
+    )
 
 
-def solve_ladder(scheme: Scheme, scales: Array, final: bool, guess: Array | None = None) -> Solution:
+def solve_ladder(
+    scheme: Scheme, scales: Array, final: bool, guess: Array | None = None
+) -> Solution:
     """Every stage in turn, with each equation's rows divided by its `scales` (n, S, 1).
 
     `guess` (F, P) is where the search for any nonlinear parameters starts.
@@ -120,17 +130,23 @@ def solve_ladder(scheme: Scheme, scales: Array, final: bool, guess: Array | None
 
             def residuals(values: Array, regression: Regression = regression) -> Array:
                 shared[:, regression.nonlinear] = values
-                return least_squares(*_stacked(scheme, regression, problem.parameters(shared), scales)[:2])[1]
+                return least_squares(
+                    *_stacked(scheme, regression, problem.parameters(shared), scales)[:2]
+                )[1]
 
             start = None if guess is None else guess[:, regression.nonlinear]
-            shared[:, regression.nonlinear], settled = search_nonlinear(problem, regression.nonlinear, residuals, start)
+            shared[:, regression.nonlinear], settled = search_nonlinear(
+                problem, regression.nonlinear, residuals, start
+            )
             if final and not settled.all():
                 faults = with_fault(faults, ~settled, _unsettled(scheme, regression))
         rows, lengths, means = _stacked(scheme, regression, problem.parameters(shared), scales)
         single = _by_statsmodels(rows, lengths) if final and problem.fits == 1 else None
         solution, collinear = single or least_squares(rows, lengths)[::2]
         for q, mean in means.items():
-            intercepts[q] = mean[0] - (mean[1:].T * per_series(solution, problem.series)).sum(axis=1)
+            intercepts[q] = mean[0] - (mean[1:].T * per_series(solution, problem.series)).sum(
+                axis=1
+            )
         values = solution if regression.stage.plain else regression.solution(solution)
         shared[:, coefficient_places(scheme, regression)] = values
         if collinear.any() or not (np.isfinite(lengths).all() and np.isfinite(values).all()):
@@ -142,11 +158,21 @@ def solve_ladder(scheme: Scheme, scales: Array, final: bool, guess: Array | None
 def _names(scheme: Scheme, regression: Regression) -> list[str]:
     system = scheme.problem.system
     if scheme.problem.coding is not None:
-        return [list(system.parameters)[owners(scheme.problem)[j]] for j in coefficient_places(scheme, regression)]
+        return [
+            list(system.parameters)[owners(scheme.problem)[j]]
+            for j in coefficient_places(scheme, regression)
+        ]
     return [system.show(coefficient) for coefficient in regression.stage.coefficients]
 
 
-def _faults(scheme: Scheme, regression: Regression, faults: Array, lengths: Array, collinear: Array, values: Array) -> Array:
+def _faults(
+    scheme: Scheme,
+    regression: Regression,
+    faults: Array,
+    lengths: Array,
+    collinear: Array,
+    values: Array,
+) -> Array:
     system, names = scheme.problem.system, _names(scheme, regression)
     equations = [line for line in system.statements if line.kind == "equation"]
     place = equations[regression.stage.equations[0]].right
@@ -154,12 +180,17 @@ def _faults(scheme: Scheme, regression: Regression, faults: Array, lengths: Arra
         "A term of this equation, or its correction, is not finite on the data: a value is zero "
         'or negative under a log, a root or a division. Mend the data, or use method="ml".'
     )
-    faults = with_fault(faults, ~np.isfinite(lengths).all(axis=0), DataError(str(place.error(message))))
+    faults = with_fault(
+        faults, ~np.isfinite(lengths).all(axis=0), DataError(str(place.error(message)))
+    )
     for j in np.flatnonzero(collinear.any(axis=0)):
-        others = f"those of {listed(names[:j])}" if j else "nothing: it is 0 or constant once integrated"
+        others = (
+            f"those of {listed(names[:j])}" if j else "nothing: it is 0 or constant once integrated"
+        )
         message = (
             f"The terms are collinear on these data: that of {names[j]!r} adds nothing to "
-            f"{others}. Drop a term, hold a parameter with `fixed`, or use data in which the states "
+            f"{others}. Drop a term, hold a parameter with `fixed`, or use data "
+            "in which the states "
             'move more. method="ml" shows which combination is determined.'
         )
         faults = with_fault(faults, collinear[:, j], DataError(str(place.error(message))))

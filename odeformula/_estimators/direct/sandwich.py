@@ -50,10 +50,15 @@ def sandwich(
             weighted = design[places] * (scheme.weights[q] / scales[q] ** 2)
             bread[:, places] += _products(weighted, design)
             if clustered:
-                scores[:, places] += _products(weighted, scheme.responses[q] - scheme.push(q, rates[q : q + 1]))
+                scores[:, places] += _products(
+                    weighted, scheme.responses[q] - scheme.push(q, rates[q : q + 1])
+                )
             if shares is not None and q in free:
                 slope[:, free.index(q)] = -means.T
-                places, weighted = [*places, p + free.index(q)], np.concatenate([weighted, shares[None]])
+                places, weighted = (
+                    [*places, p + free.index(q)],
+                    np.concatenate([weighted, shares[None]]),
+                )
             on_cells[q, places] = scheme.pull_response(q, weighted)
             pulled.append((q, places, scheme.pull(q, weighted)))
     meat = np.zeros((series, p + len(free), p + len(free)))
@@ -79,10 +84,14 @@ def sandwich(
         shared = np.where(exists[:, None, None], between, shared)
         cross = cross * ~per_series(exists, series)[:, None, None]
     own, units = meat[:, p:, p:], np.ones((series, problem.shared + len(free)))
-    return Covariance(shared, slope, cross, own, np.zeros_like(shared), np.zeros_like(own), units), exists
+    return Covariance(
+        shared, slope, cross, own, np.zeros_like(shared), np.zeros_like(own), units
+    ), exists
 
 
 def _inverse(matrix: Array) -> Array:
     sizes = np.sqrt(np.abs(np.einsum("fii->fi", matrix)))
     outer = sizes[:, :, None] * sizes[:, None]
-    return np.asarray(solve_each(matrix / outer, np.broadcast_to(np.eye(matrix.shape[1]), matrix.shape)) / outer)
+    return np.asarray(
+        solve_each(matrix / outer, np.broadcast_to(np.eye(matrix.shape[1]), matrix.shape)) / outer
+    )

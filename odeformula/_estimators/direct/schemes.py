@@ -61,12 +61,19 @@ class Scheme:
         grid = self.grid
         values, variances = self.values.transpose(1, 2, 0), self.variances.transpose(1, 2, 0)
         return function.rows(
-            grid.times.shape, grid.times[..., None], values, variances, parameters[:, None], grid.conditions
+            grid.times.shape,
+            grid.times[..., None],
+            values,
+            variances,
+            parameters[:, None],
+            grid.conditions,
         )
 
     def transformed(self, values: Array, variances: Array) -> tuple[Array, Array]:
         """The corrected left sides of values (n, S, any), and their slopes."""
-        both = self.plan.responses.rows(values.shape[1:], values.transpose(1, 2, 0), variances.transpose(1, 2, 0))
+        both = self.plan.responses.rows(
+            values.shape[1:], values.transpose(1, 2, 0), variances.transpose(1, 2, 0)
+        )
         return both[: len(values)], finite(both[len(values) :])
 
     def rates(self, parameters: Array) -> tuple[Array, Array, Array]:
@@ -74,7 +81,11 @@ class Scheme:
         out, n = self.evaluate(self.plan.rates, parameters), len(self.values)
         finite(out[n:])
         shape = out.shape[1:]
-        return out[:n], out[n : n + n * n].reshape(n, n, *shape), out[n + n * n :].reshape(n, parameters.shape[1], *shape)
+        return (
+            out[:n],
+            out[n : n + n * n].reshape(n, n, *shape),
+            out[n + n * n :].reshape(n, parameters.shape[1], *shape),
+        )
 
 
 class Integrals(Scheme):
@@ -82,7 +93,11 @@ class Integrals(Scheme):
 
     def __init__(self, problem: Problem, quadrature: str) -> None:
         system, families = problem.system, state_families(problem)
-        self.problem, self.plan, self.cells = problem, plan_for(system, families), state_cells(problem)
+        self.problem, self.plan, self.cells = (
+            problem,
+            plan_for(system, families),
+            state_cells(problem),
+        )
         self.weights = self.cells.weights
         self.known: dict[int, Array] = {}
         pinned = {}
@@ -90,7 +105,9 @@ class Integrals(Scheme):
             start = initial_states(problem, np.zeros(problem.lower.shape))[0]
             for i in system.known_initial:
                 self.known[i] = start[:, i]
-                pinned[i] = families[i].scale.forward(system.states[i].transform.inverse(start[:, i]))
+                pinned[i] = families[i].scale.forward(
+                    system.states[i].transform.inverse(start[:, i])
+                )
         self.intercepts = tuple(i for i in range(len(system.states)) if i not in self.known)
         self.grid = build_grid(problem, self.cells, pinned)
         self.values = self.grid.values
@@ -100,7 +117,11 @@ class Integrals(Scheme):
         """Correct for each state's σ² (n, S, 1), or 1 for counts; 0 makes no correction."""
         present = self.weights > 0
         self.variances = variance * self.grid.factor
-        cell_variances = variance if self.problem.weights is None else variance / np.where(present, self.weights, 1)
+        cell_variances = (
+            variance
+            if self.problem.weights is None
+            else variance / np.where(present, self.weights, 1)
+        )
         responses, slopes = self.transformed(self.cells.values, cell_variances)
         for i, value in self.known.items():
             responses[i] -= value[:, None]

@@ -37,7 +37,9 @@ def obstacle(problem: Problem) -> str | None:
         return reason
     system = problem.system
     if len(system.observed) > len(system.states):
-        others = [q.name for c, q in enumerate(system.observed) if c not in system.measured_by.values()]
+        others = [
+            q.name for c, q in enumerate(system.observed) if c not in system.measured_by.values()
+        ]
         return f"it uses measurements of states only, and would leave out {listed(others)}"
     if held := [system.states[i].name for i in system.initial if i not in system.known_initial]:
         return f"the initial value of {listed(held)} holds something estimated"

@@ -35,7 +35,9 @@ def deviations(scheme: Integrals, values: Array, sigma: Array) -> Array:
     if not any(family.counts for family in families):
         return sigma
     # An observed count of 0 does not show that its variance is 0.
-    return np.array([f.deviation(np.maximum(v, 0.5), s) for f, v, s in zip(families, values, sigma)])
+    return np.array(
+        [f.deviation(np.maximum(v, 0.5), s) for f, v, s in zip(families, values, sigma)]
+    )
 
 
 def noise_squares(scheme: Integrals, parameters: Array, sigma: Array, rough: Array) -> Array:
@@ -45,7 +47,9 @@ def noise_squares(scheme: Integrals, parameters: Array, sigma: Array, rough: Arr
     sides, slopes = scheme.transformed(scheme.values, scheme.variances)
     sides = sides if grid.dosed is None else sides - grid.dosed
     n, present = len(sides), grid.precision > 0
-    columns = np.concatenate([(np.diff(sides) - rule.steps(rates))[:, None], rule.steps(by_parameter)], 1)
+    columns = np.concatenate(
+        [(np.diff(sides) - rule.steps(rates))[:, None], rule.steps(by_parameter)], 1
+    )
     del rates, by_parameter, sides
     spread = deviations(scheme, grid.values, sigma) * np.sqrt(grid.factor)
     spread = np.where(present, spread, _UNMEASURED * np.maximum(rough, spread))
@@ -55,16 +59,23 @@ def noise_squares(scheme: Integrals, parameters: Array, sigma: Array, rough: Arr
     for i in range(n):
         left[i, i] -= slopes[i, :, :-1]
         right[i, i] += slopes[i, :, 1:]
-    broken = ~np.isfinite(columns.sum(axis=(0, 1, 3)) + left.sum(axis=(0, 1, 3)) + right.sum(axis=(0, 1, 3)))
+    broken = ~np.isfinite(
+        columns.sum(axis=(0, 1, 3)) + left.sum(axis=(0, 1, 3)) + right.sum(axis=(0, 1, 3))
+    )
     if broken.any():
         columns[:, :, broken] = left[:, :, broken] = right[:, :, broken] = 0
 
     flat = np.ascontiguousarray(columns.transpose(1, 2, 3, 0))  # (1 + p, S, steps, n)
     solved = _whiten(left, right, flat)
-    products = flat.reshape(*flat.shape[:2], -1).transpose(1, 0, 2) @ solved.reshape(*flat.shape[:2], -1).transpose(1, 2, 0)
+    products = flat.reshape(*flat.shape[:2], -1).transpose(1, 0, 2) @ solved.reshape(
+        *flat.shape[:2], -1
+    ).transpose(1, 2, 0)
     normal, pull = products[:, 1:, 1:], products[:, 1:, :1]
     if problem.coding is not None:
-        normal, pull = problem.coding.swapaxes(1, 2) @ normal @ problem.coding, problem.coding.swapaxes(1, 2) @ pull
+        normal, pull = (
+            problem.coding.swapaxes(1, 2) @ normal @ problem.coding,
+            problem.coding.swapaxes(1, 2) @ pull,
+        )
     normal, pull = per_fit(normal, problem.fits), per_fit(pull, problem.fits)
     diagonal = np.einsum("fii->fi", normal)
     diagonal += 1e-12 * diagonal + (diagonal == 0)

@@ -24,7 +24,9 @@ STEPS = 150  # of Gauss-Newton, on one mesh
 ROUNDS = 8  # of checking and refining the mesh
 TOLERANCE = 1e-4  # standard errors
 _ROUGHLY = 0.02  # standard errors, before the mesh has been checked
-_LINK_ERROR = 1e-4  # over a state's size. The value is then corrected; this bounds the slopes' error
+_LINK_ERROR = (
+    1e-4  # over a state's size. The value is then corrected; this bounds the slopes' error
+)
 _MOVE = 1.0  # standard errors: after a smaller move, the correction still holds
 
 
@@ -40,17 +42,26 @@ def check_size(problem: Problem, nodes: int) -> None:
     n, p = len(problem.system.states), len(problem.system.parameters)
     if nodes * problem.group * n * (n + p) > _limits.MESH_NUMBERS:
         raise FitError(
-            f"A mesh of {nodes * problem.group:,} points, for {n} states and {p} parameters, passes "
-            f"the limit of {_limits.MESH_NUMBERS:,} for points × states × (states + parameters). "
+            f"A mesh of {nodes * problem.group:,} points, for {n} states and {p} parameters, "
+            f"passes the limit of {_limits.MESH_NUMBERS:,} for points × states × "
+            "(states + parameters). "
             'Fit fewer rows, or use method="bcls".'
         )
 
 
-def collocate(task: Task, unknowns: Array, states: Array, spread: Array, cov_type: str | None) -> Estimates:
+def collocate(
+    task: Task, unknowns: Array, states: Array, spread: Array, cov_type: str | None
+) -> Estimates:
     """The fits from these unknowns and states on the task's mesh."""
     check_size(task.problem, states.shape[1])
-    outcome = descend(task, begin(task, unknowns, states, spread), TOLERANCE if task.exact else _ROUGHLY, STEPS)
-    return finish("ml", task, outcome, cov_type) if task.exact else _checked(task, outcome, ROUNDS, cov_type)
+    outcome = descend(
+        task, begin(task, unknowns, states, spread), TOLERANCE if task.exact else _ROUGHLY, STEPS
+    )
+    return (
+        finish("ml", task, outcome, cov_type)
+        if task.exact
+        else _checked(task, outcome, ROUNDS, cov_type)
+    )
 
 
 def _checked(task: Task, outcome: Outcome, rounds: int, cov_type: str | None) -> Estimates:
@@ -60,7 +71,9 @@ def _checked(task: Task, outcome: Outcome, rounds: int, cov_type: str | None) ->
     # A fit may have failed only because its mesh was too coarse, so it gets two finer ones.
     looked_at = going | ((outcome.status != UNSOLVABLE) & (rounds > ROUNDS - 2))
     if rounds == 0 or not looked_at.any():
-        message = 'The mesh could not be made fine enough to agree with a tight solver. Try method="nls".'
+        message = (
+            'The mesh could not be made fine enough to agree with a tight solver. Try method="nls".'
+        )
         return finish("ml", task, outcome, cov_type).failing(going, FitError(message))
     if not looked_at.all():
         return _apart(task, outcome, looked_at, (rounds, 0), cov_type)
@@ -71,7 +84,9 @@ def _checked(task: Task, outcome: Outcome, rounds: int, cov_type: str | None) ->
         some = take((task), chosen, fits), take(outcome, chosen, fits), take(errors, chosen, fits)
         parts.append((chosen, _refined(*some, rounds - 1, cov_type)))
     if (chosen := ~coarse & ~going).any():
-        parts.append((chosen, finish("ml", take(task, chosen, fits), take(outcome, chosen, fits), cov_type)))
+        parts.append(
+            (chosen, finish("ml", take(task, chosen, fits), take(outcome, chosen, fits), cov_type))
+        )
     if (chosen := ~coarse & going).any():
         corrected = replace(task, correction=correction)
         if not chosen.all():
@@ -87,11 +102,16 @@ def _gathered(parts: list[tuple[Array, Estimates]]) -> Estimates:
     return take(join([estimates for _, estimates in parts]), order, len(order))
 
 
-def _apart(task: Task, outcome: Outcome, first: Array, rounds: tuple[int, int], cov_type: str | None) -> Estimates:
+def _apart(
+    task: Task, outcome: Outcome, first: Array, rounds: tuple[int, int], cov_type: str | None
+) -> Estimates:
     fits = len(first)
     return _gathered(
         [
-            (chosen, _checked(take(task, chosen, fits), take(outcome, chosen, fits), left, cov_type))
+            (
+                chosen,
+                _checked(take(task, chosen, fits), take(outcome, chosen, fits), left, cov_type),
+            )
             for chosen, left in zip((first, ~first), rounds)
         ]
     )
@@ -102,7 +122,9 @@ def _link_errors(task: Task, point: Point) -> tuple[Array, Array]:
     problem, states = task.problem, point.flows.states
     scale = state_scale(problem.system, states)
     links = Links.of(problem.system, task.mesh, problem.parameters(point.unknowns), states, scale)
-    ends = across_events(links, task.mesh, tight.carry(links, group=states.shape[1] - 1)[0], None)[0]
+    ends = across_events(links, task.mesh, tight.carry(links, group=states.shape[1] - 1)[0], None)[
+        0
+    ]
     sizes = link_sizes(problem.system, states, scale)
     sizes += 0.01 * np.maximum.accumulate(sizes, axis=1)  # a state that has died away matters less
     correction = ends - point.flows.ends
@@ -116,22 +138,30 @@ def _corrected(task: Task, point: Point, rounds: int, cov_type: str | None) -> E
     move = np.where(last.curvature > 0, last.curvature * (last.means - point.means) ** 2, 0.0)
     moved = move.reshape(fits, -1).sum(axis=1) > _MOVE**2 + 1e4 * resolution(task, last)
     if last.flows.mesh is not None:
-        moved |= (last.flows.mesh.order != task.mesh.order).reshape(fits, -1).any(axis=1) & (rounds > 3)
+        moved |= (last.flows.mesh.order != task.mesh.order).reshape(fits, -1).any(axis=1) & (
+            rounds > 3
+        )
     moved &= outcome.status == CONVERGED
     parts = []
     if moved.any():
-        parts.append((moved, _checked(take(task, moved, fits), take(outcome, moved, fits), rounds, cov_type)))
+        parts.append(
+            (moved, _checked(take(task, moved, fits), take(outcome, moved, fits), rounds, cov_type))
+        )
         task, outcome = take(task, ~moved, fits), take(outcome, ~moved, fits)
     if not moved.all():
         parts.append((~moved, finish("ml", task, outcome, cov_type)))
     return _gathered(parts)
 
 
-def _refined(task: Task, outcome: Outcome, errors: Array, rounds: int, cov_type: str | None) -> Estimates:
+def _refined(
+    task: Task, outcome: Outcome, errors: Array, rounds: int, cov_type: str | None
+) -> Estimates:
     problem, point, old = task.problem, outcome.point, task.mesh
     pieces = np.ceil((3 * errors / _LINK_ERROR) ** (1 / 5)).clip(1, 8).astype(int)
     added = split_links(old.times, pieces)
-    if old.times.shape[1] + added.shape[1] > 2000 + 50 * problem.times.shape[1] + 20 * old.order.shape[1] * (rounds > 4):
+    if old.times.shape[1] + added.shape[1] > 2000 + 50 * problem.times.shape[
+        1
+    ] + 20 * old.order.shape[1] * (rounds > 4):
         return _checked(task, outcome, 0, cov_type)
     extra = added if task.extra is None else np.concatenate([task.extra, added], axis=1)
     mesh = lay_out(problem, problem.parameters(point.unknowns), extra)

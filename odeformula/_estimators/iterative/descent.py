@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._stacks import Stacked, join, per_series, put, take
+from ..._stacks import Stacked, join, per_series, put, take, take_each
 from ..._types import Array
 from .. import likelihood
 from .linearise import Point, Task, advance, along, series_step
@@ -53,14 +53,23 @@ def step_size(task: Task, point: Point, step: Array) -> Array:
 def resolution(task: Task, point: Point) -> Array:
     """The size (F,) of a step too small for the solvers to see."""
     finest = max(_RESOLUTION, 30 * task.shooting, 1e-6 * task.problem.system.jumps_with_state)
-    return np.asarray((likelihood.total(task.problem, point.curvature) * (finest * task.sizes) ** 2).sum(axis=1))
+    return np.asarray(
+        (likelihood.total(task.problem, point.curvature) * (finest * task.sizes) ** 2).sum(axis=1)
+    )
 
 
 def descend(task: Task, point: Point, tolerance: float, steps: int) -> Outcome:
     """Iterate each fit until less than `tolerance` standard errors are left to go."""
     fits = task.problem.fits
     radius = np.full(fits, np.inf if task.units is None else _LONGEST / 2)
-    going = Progress(np.arange(fits), radius, np.zeros(fits), np.ones(fits), np.zeros(fits, int), np.full(fits, np.nan))
+    going = Progress(
+        np.arange(fits),
+        radius,
+        np.zeros(fits),
+        np.ones(fits),
+        np.zeros(fits, int),
+        np.full(fits, np.nan),
+    )
     ended: list[Outcome] = []
     for count in range(steps + 1):
         normal = Normal.of(task.problem, point.information, point.gradient)
@@ -72,20 +81,42 @@ def descend(task: Task, point: Point, tolerance: float, steps: int) -> Outcome:
             ended.append(outcome if done.all() else take(outcome, done, fits))
             if done.all():
                 break
-            task, point, going, full, size, finest = (take(a, ~done, fits) for a in (task, point, going, full, size, finest))
-            normal, fits = Normal.of(task.problem, point.information, point.gradient), task.problem.fits
-        point, going = _iterate(task, point, replace(going, previous=np.where(going.failures > 0, going.previous, size)), normal, full, finest)
+            task, point, going, full, size, finest = take_each(
+                ~done, fits, task, point, going, full, size, finest
+            )
+            normal, fits = (
+                Normal.of(task.problem, point.information, point.gradient),
+                task.problem.fits,
+            )
+        point, going = _iterate(
+            task,
+            point,
+            replace(going, previous=np.where(going.failures > 0, going.previous, size)),
+            normal,
+            full,
+            finest,
+        )
     if len(ended) == 1:
         return ended[0]
     whole = join(ended)
     return take(whole, np.argsort(whole.index), len(whole.index))
 
 
-def _status(task: Task, point: Point, going: Progress, full: Array, size: Array, tolerance: float, last: bool) -> Array:
+def _status(
+    task: Task,
+    point: Point,
+    going: Progress,
+    full: Array,
+    size: Array,
+    tolerance: float,
+    last: bool,
+) -> Array:
     """How each fit has ended, or -1."""
     # The full step is still taken at the end. If steps shrink at some rate, what is left after
     # it is the sum of the later ones.
-    rate = np.clip(np.nan_to_num(np.sqrt(np.maximum(size, 0) / going.previous), nan=0.5), 0.05, 0.95)
+    rate = np.clip(
+        np.nan_to_num(np.sqrt(np.maximum(size, 0) / going.previous), nan=0.5), 0.05, 0.95
+    )
     close = size * (rate / (1 - rate)) ** 2 <= tolerance**2
     if close.any() and not task.shooting:  # hidden states must have settled too
         moves = along(point.moves, series_step(task.problem, 0 * full))
@@ -101,16 +132,22 @@ def _status(task: Task, point: Point, going: Progress, full: Array, size: Array,
     return np.where(point.valid & np.isfinite(size), status, UNSOLVABLE)
 
 
-def _within_radius(task: Task, point: Point, going: Progress, normal: Normal, step: Array) -> tuple[Array, Array, Array]:
+def _within_radius(
+    task: Task, point: Point, going: Progress, normal: Normal, step: Array
+) -> tuple[Array, Array, Array]:
     """The step damped until it is within the trust radius, its length, and that damping."""
     units = normal.units
     if task.units is not None and task.logs is not None:
-        units = np.where(task.logs, np.abs(point.unknowns), np.maximum(task.units, np.abs(point.unknowns)))
+        units = np.where(
+            task.logs, np.abs(point.unknowns), np.maximum(task.units, np.abs(point.unknowns))
+        )
 
     def length(step: Array) -> Array:
         squares = (step / units) ** 2
         shared = task.problem.shared
-        return np.sqrt(squares[:, :shared].sum(axis=1) + squares[:, shared:].sum(axis=1) / task.problem.group)
+        return np.sqrt(
+            squares[:, :shared].sum(axis=1) + squares[:, shared:].sum(axis=1) / task.problem.group
+        )
 
     long = length(step) > going.radius
     if not long.any():
@@ -127,7 +164,9 @@ def _within_radius(task: Task, point: Point, going: Progress, normal: Normal, st
     return step, length(step), damping
 
 
-def _iterate(task: Task, point: Point, going: Progress, normal: Normal, full: Array, finest: Array) -> tuple[Point, Progress]:
+def _iterate(
+    task: Task, point: Point, going: Progress, normal: Normal, full: Array, finest: Array
+) -> tuple[Point, Progress]:
     """Try one step. It is judged by the augmented Lagrangian: cost + λ'd + ½|d/allowance|²."""
     problem, share = task.problem, going.length
     step, reach, damping = _within_radius(task, point, going, normal, full)
@@ -140,7 +179,10 @@ def _iterate(task: Task, point: Point, going: Progress, normal: Normal, full: Ar
         if task.shooting:
             return np.asarray(cost)
         penalty = 0.5 * np.where(point.allowance > 0, defects / point.allowance, 0.0) ** 2
-        return np.asarray(cost + _sum(task, penalty if task.slack is not None else penalty + multipliers * defects))
+        return np.asarray(
+            cost
+            + _sum(task, penalty if task.slack is not None else penalty + multipliers * defects)
+        )
 
     part = per_series(share, problem.series)[:, None, None]
     left = 0.0 if task.slack is None else multipliers * point.allowance**2
@@ -153,13 +195,24 @@ def _iterate(task: Task, point: Point, going: Progress, normal: Normal, full: Ar
 
     poor = ~accepted | (ratio < 0.15)
     grown = np.where(ratio > 0.6, np.maximum(going.radius, 2.5 * reach), going.radius)
-    closing = _sum(task, point.curvature * np.nan_to_num(point.jacobian[..., 0]) ** 2) > 0.2 * step_size(task, point, step)
-    closing |= _sum(task, np.nan_to_num(point.defects / point.allowance) ** 2) > np.abs(expected) * 0.5
+    closing = _sum(
+        task, point.curvature * np.nan_to_num(point.jacobian[..., 0]) ** 2
+    ) > 0.2 * step_size(task, point, step)
+    closing |= (
+        _sum(task, np.nan_to_num(point.defects / point.allowance) ** 2) > np.abs(expected) * 0.5
+    )
     closing &= task.shooting == 0
     radius = np.where(poor, np.where(closing, 0.8, np.where(accepted, 0.6, 0.3)) * reach, grown)
     radius = radius if task.units is None else np.minimum(radius, _LONGEST)
     length = np.where(accepted, np.minimum(1.0, 2.5 * share), np.where(closing, 0.4, 1.0) * share)
-    going = Progress(going.index, radius, damping, length, np.where(accepted, 0, going.failures + 1), going.previous)
+    going = Progress(
+        going.index,
+        radius,
+        damping,
+        length,
+        np.where(accepted, 0, going.failures + 1),
+        going.previous,
+    )
     if accepted.all() or not accepted.any():
         return trial if accepted.all() else point, going
     return put(trial, ~accepted, take(point, ~accepted, problem.fits), problem.fits), going

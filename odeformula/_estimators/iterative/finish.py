@@ -32,26 +32,52 @@ def finish(method: str, task: Task, outcome: Outcome, cov_type: str | None) -> E
     converged, solved = outcome.status == CONVERGED, outcome.status != UNSOLVABLE
     step = np.where(converged[:, None], outcome.step, 0.0)
     change = series_step(problem, step) * per_series(converged, problem.series)[:, None]
-    unknowns = np.where(solved[:, None], np.clip(point.unknowns + step, problem.lower, problem.upper), np.nan)
+    unknowns = np.where(
+        solved[:, None], np.clip(point.unknowns + step, problem.lower, problem.upper), np.nan
+    )
     means = point.means + along(point.jacobian, change)
-    states = at(point.flows.states + along(point.moves, change), (point.flows.mesh or task.mesh).rows)
+    states = at(
+        point.flows.states + along(point.moves, change), (point.flows.mesh or task.mesh).rows
+    )
 
     spread = likelihood.best_spread(problem, means, point.spread, task.floors, steps=20)
     counts = problem.counts.sum(axis=1)
     corrected = noise.estimated & noise.sigmas & (problem.sides is None) & (not noise.spline)
-    spread = np.where(corrected, spread * np.sqrt(counts / np.maximum(counts - problem.unknowns, 1))[:, None], spread)
-    first, curvature = (a.reshape(problem.series, -1, 1) for a in likelihood.slopes(problem, means, spread))
+    spread = np.where(
+        corrected,
+        spread * np.sqrt(counts / np.maximum(counts - problem.unknowns, 1))[:, None],
+        spread,
+    )
+    first, curvature = (
+        a.reshape(problem.series, -1, 1) for a in likelihood.slopes(problem, means, spread)
+    )
     # The initial condition's slack is in the iterate's information and not in this; rescale it.
-    jacobian = np.where(problem.measured[..., None], point.jacobian[..., 1:], 0.0).reshape(*first.shape[:2], change.shape[1] - 1)
+    jacobian = np.where(problem.measured[..., None], point.jacobian[..., 1:], 0.0).reshape(
+        *first.shape[:2], change.shape[1] - 1
+    )
     information = jacobian.swapaxes(1, 2) @ (jacobian * curvature)
     before = jacobian.swapaxes(1, 2) @ (jacobian * point.curvature.reshape(first.shape))
-    ratio = per_fit(curvature.sum(axis=(1, 2)), problem.fits) / per_fit(point.curvature.sum(axis=(1, 2)), problem.fits)
+    ratio = per_fit(curvature.sum(axis=(1, 2)), problem.fits) / per_fit(
+        point.curvature.sum(axis=(1, 2)), problem.fits
+    )
     information += (point.information - before) * per_series(ratio, problem.series)[:, None, None]
     normal = Normal.of(problem, information, (jacobian * first).sum(axis=1))
     covariance, clustered = normal.covariance(cov_type)
 
-    estimates = Estimates(method, unknowns, covariance, spread, clustered, no_faults(problem.fits), no_faults(problem.fits), means, states)
-    flat = covariance.flat_shared.any(axis=(1, 2)) | (per_fit(covariance.flat_own.any(axis=(1, 2)), problem.fits) > 0)
+    estimates = Estimates(
+        method,
+        unknowns,
+        covariance,
+        spread,
+        clustered,
+        no_faults(problem.fits),
+        no_faults(problem.fits),
+        means,
+        states,
+    )
+    flat = covariance.flat_shared.any(axis=(1, 2)) | (
+        per_fit(covariance.flat_own.any(axis=(1, 2)), problem.fits) > 0
+    )
     estimates = estimates.failing(flat & solved, FitError(_FLAT))
     for status, message in _FAULTS.items():
         estimates = estimates.failing(outcome.status == status, FitError(message))

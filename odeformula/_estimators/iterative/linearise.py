@@ -77,7 +77,9 @@ class Point(Stacked):
     valid: Array  # (F,)
 
 
-def carry(task: Task, unknowns: Array, states: Array, stages: Array | None, order: Array | None = None) -> Flows:
+def carry(
+    task: Task, unknowns: Array, states: Array, stages: Array | None, order: Array | None = None
+) -> Flows:
     """The flows from a guess at the states and stages, which was made for nodes in `order`."""
     problem, system, mesh = task.problem, task.problem.system, task.mesh
     parameters, moving = problem.parameters(unknowns), system.steps_move or problem.doses_move
@@ -89,7 +91,9 @@ def carry(task: Task, unknowns: Array, states: Array, stages: Array | None, orde
         states, start = states.copy(), initial_states(problem, unknowns)[0]
         some = take(mesh, stale, problem.series)
         work = _WORK + 300 * mesh.times.shape[1]
-        states[stale] = integrate(system, some, parameters[stale], start[stale], work, rtol=task.shooting or RTOL)
+        states[stale] = integrate(
+            system, some, parameters[stale], start[stale], work, rtol=task.shooting or RTOL
+        )
     scale = state_scale(system, states)
     links, stage_derivatives = Links.of(system, mesh, parameters, states, scale), None
     if task.exact:
@@ -98,7 +102,11 @@ def carry(task: Task, unknowns: Array, states: Array, stages: Array | None, orde
     else:
         if stages is None or stale.any():
             straight = radau.straight_stages(states)
-            stages = straight if stages is None else np.where(stale[:, None, None, None], straight, stages)
+            stages = (
+                straight
+                if stages is None
+                else np.where(stale[:, None, None, None], straight, stages)
+            )
         solved, slopes = radau.collocate(links, stages.reshape(-1, *stages.shape[2:]))
         stages, stage_derivatives = solved.reshape(stages.shape), slopes.reshape(*stages.shape, -1)
         ends, derivatives = solved[:, -1], slopes[:, -1]
@@ -111,7 +119,9 @@ def carry(task: Task, unknowns: Array, states: Array, stages: Array | None, orde
 def _units(links: Links, series: int) -> Array:
     """For each link, changes of the parameters that move some state of its series by its size."""
     field = links.system.linearised_field(links.infused)
-    slopes = field(*links.arguments(np.zeros(1), links.start[None]))[1][0, ..., links.start.shape[1] :]
+    slopes = field(*links.arguments(np.zeros(1), links.start[None]))[1][
+        0, ..., links.start.shape[1] :
+    ]
     effects = np.abs(slopes * (links.steps[:, None] / links.sizes)[..., None]).max(axis=1)
     largest = effects.reshape(series, len(effects) // series, effects.shape[1]).max(axis=1)
     return per_series(1 / np.where(largest > 1e-100, largest, 1.0), len(effects))
@@ -127,7 +137,9 @@ def relative_noise(task: Task, spread: Array) -> Array:
     return np.asarray(np.exp(np.log(spread / task.sizes).mean(axis=1)))
 
 
-def linearise(task: Task, unknowns: Array, flows: Flows, spread: Array, hold: Array | None = None) -> Point:
+def linearise(
+    task: Task, unknowns: Array, flows: Flows, spread: Array, hold: Array | None = None
+) -> Point:
     """The iterate, with the spreads re-estimated from `spread` except for the fits to `hold`."""
     problem, mesh, states = task.problem, flows.mesh or task.mesh, flows.states
     series, nodes, n = states.shape
@@ -147,37 +159,60 @@ def linearise(task: Task, unknowns: Array, flows: Flows, spread: Array, hold: Ar
     scale = state_scale(problem.system, states)
     in_band = np.ones(len(problem.noise.families))
     in_band[changes] = 0
-    by_state = slopes[..., :n] * problem.measured[..., None] * (scale[:, None, None] * in_band[:, None])
+    by_state = (
+        slopes[..., :n] * problem.measured[..., None] * (scale[:, None, None] * in_band[:, None])
+    )
     weighted = by_state * curvature[..., None]
-    largest = np.abs(weighted * by_state).reshape(series, -1).max(axis=1).clip(1e-100)[:, None, None]
+    largest = (
+        np.abs(weighted * by_state).reshape(series, -1).max(axis=1).clip(1e-100)[:, None, None]
+    )
     rows = np.arange(series)[:, None], mesh.rows
     hessian, pulls = np.zeros((series, nodes, n, n)), np.zeros((series, nodes, n, width))
     hessian[rows] = np.einsum("srci,srcj->srij", weighted, by_state) / largest[..., None]
     pulls[(*rows, slice(None), 0)] = -np.einsum("srci,src->sri", by_state, first) / largest
     if slopes[..., 2 * n :].any():
-        pulls[(*rows, slice(None), slice(1, 1 + p))] = -(weighted.swapaxes(2, 3) @ slopes[..., 2 * n :]) / largest[..., None]
+        pulls[(*rows, slice(None), slice(1, 1 + p))] = (
+            -(weighted.swapaxes(2, 3) @ slopes[..., 2 * n :]) / largest[..., None]
+        )
     offsets = np.zeros(pulls.shape)
-    offsets[..., 0], offsets[:, 0, :, 1:], offsets[:, 1:, :, 1 : 1 + p] = -defects, start_slopes, flows.derivatives[..., n:]
+    offsets[..., 0], offsets[:, 0, :, 1:], offsets[:, 1:, :, 1 : 1 + p] = (
+        -defects,
+        start_slopes,
+        flows.derivatives[..., n:],
+    )
     offsets /= scale[:, None, :, None]
 
     noise = per_series(relative_noise(task, spread), series)[:, None, None]
     unitless = [state.transform.unitless for state in problem.system.states]
     magnitudes = np.where(unitless, 1.0, np.abs(states))
     slack = np.zeros(states.shape) if task.slack is None else task.slack.copy()
-    slack[:, 0] += (_INITIAL_SLACK * np.minimum(noise[:, 0], 1) * magnitudes[:, 0]) ** 2 / problem.times.shape[1]
-    scaled = [flows.derivatives[..., :n] * (scale[:, None] / scale[..., None])[:, None], slack * largest / scale[:, None] ** 2, hessian, offsets, pulls]
+    slack[:, 0] += (
+        _INITIAL_SLACK * np.minimum(noise[:, 0], 1) * magnitudes[:, 0]
+    ) ** 2 / problem.times.shape[1]
+    scaled = [
+        flows.derivatives[..., :n] * (scale[:, None] / scale[..., None])[:, None],
+        slack * largest / scale[:, None] ** 2,
+        hessian,
+        offsets,
+        pulls,
+    ]
     broken = ~np.isfinite(sum(a.reshape(series, -1).sum(axis=1) for a in scaled))
     if broken.any():
         for array in scaled:
             array[broken] = 0
     moves, multipliers = solve_kkt(*scaled)
-    moves, multipliers = moves * scale[:, None, :, None], multipliers * (largest / scale[:, None])[..., None]
+    moves, multipliers = (
+        moves * scale[:, None, :, None],
+        multipliers * (largest / scale[:, None])[..., None],
+    )
 
     jacobian = _applied(slopes[..., :n], at(moves, mesh.rows))
     jacobian[..., 1 : 1 + p] += slopes[..., 2 * n :]
     if changes and mesh.openings is not None:
         for c in changes:
-            jacobian[:, :, c : c + 1] += _applied(slopes[:, :, c : c + 1, n : 2 * n], at(moves, mesh.openings[..., c]))
+            jacobian[:, :, c : c + 1] += _applied(
+                slopes[:, :, c : c + 1, n : 2 * n], at(moves, mesh.openings[..., c])
+            )
         # With no multipliers to speak for them, they are judged where the defects are closed.
         means = means + jacobian[..., 0] * (1 - in_band)
         jacobian[..., 0] *= in_band
@@ -189,14 +224,32 @@ def linearise(task: Task, unknowns: Array, flows: Flows, spread: Array, hold: Ar
     products += loose.swapaxes(1, 2) @ (loose * slack[:, tied].reshape(series, -1, 1))
     gradient = products[:, 0, 1:] + (first.reshape(series, 1, -1) @ flat)[:, 0, 1:]
     broken |= ~np.isfinite(products.sum(axis=(1, 2)) + gradient.sum(axis=1))
-    allowance = noise * (magnitudes + 0.1 * scale[:, None]) if task.slack is None else np.sqrt(slack)
+    allowance = (
+        noise * (magnitudes + 0.1 * scale[:, None]) if task.slack is None else np.sqrt(slack)
+    )
     valid = per_fit(broken.astype(int), problem.fits) == 0
-    return Point(unknowns, spread, flows, defects, allowance, moves, multipliers, means, jacobian, curvature, gradient, products[:, 1:, 1:], valid)
+    return Point(
+        unknowns,
+        spread,
+        flows,
+        defects,
+        allowance,
+        moves,
+        multipliers,
+        means,
+        jacobian,
+        curvature,
+        gradient,
+        products[:, 1:, 1:],
+        valid,
+    )
 
 
 def _applied(slopes: Array, moves: Array) -> Array:
     """slopes @ moves, for matrices so small that a sum of products is quicker."""
-    return np.asarray(sum(slopes[..., i, None] * moves[:, :, None, i] for i in range(slopes.shape[3])))
+    return np.asarray(
+        sum(slopes[..., i, None] * moves[:, :, None, i] for i in range(slopes.shape[3]))
+    )
 
 
 def begin(task: Task, unknowns: Array, states: Array, spread: Array) -> Point:
@@ -207,12 +260,16 @@ def begin(task: Task, unknowns: Array, states: Array, spread: Array) -> Point:
 
 def series_step(problem: Problem, step: Array) -> Array:
     """A step (F, unknowns) as each series' (S, 1 + m), after a leading 1."""
-    return np.concatenate([np.ones((problem.series, 1)), problem.parameters(step), problem.own(step)], 1)
+    return np.concatenate(
+        [np.ones((problem.series, 1)), problem.parameters(step), problem.own(step)], 1
+    )
 
 
 def along(array: Array, step: Array) -> Array:
     """The change (S, ...) of an array (S, ..., 1 + m) over a series step."""
-    return np.asarray((array.reshape(len(step), -1, step.shape[1]) @ step[..., None]).reshape(array.shape[:-1]))
+    return np.asarray(
+        (array.reshape(len(step), -1, step.shape[1]) @ step[..., None]).reshape(array.shape[:-1])
+    )
 
 
 def advance(task: Task, point: Point, step: Array, length: Array) -> Point:
@@ -226,8 +283,12 @@ def advance(task: Task, point: Point, step: Array, length: Array) -> Point:
     unknowns = np.clip(unknowns, problem.lower, problem.upper)
     if stages is not None and flows.stage_derivatives is not None:
         n, p = moves.shape[2], len(problem.system.parameters)
-        causes = np.concatenate([moves[:, :-1], np.repeat(change[:, None, 1 : 1 + p], stages.shape[1], 1)], 2)
-        stages = stages + np.einsum("skija,ska->skij", flows.stage_derivatives[..., : n + p], causes)
+        causes = np.concatenate(
+            [moves[:, :-1], np.repeat(change[:, None, 1 : 1 + p], stages.shape[1], 1)], 2
+        )
+        stages = stages + np.einsum(
+            "skija,ska->skij", flows.stage_derivatives[..., : n + p], causes
+        )
     order = flows.mesh.order if flows.mesh else None
     flows = carry(task, unknowns, flows.states + moves, stages, order)
     return linearise(task, unknowns, flows, point.spread, (length < 1) & (task.shooting == 0))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._errors import FitError
 from ..._observations.problem import Problem
-from ..._stacks import join, put, take
+from ..._stacks import join, put, take, take_each
 from ..._types import Array
 from .. import likelihood
 from ..records import Estimates, blank_estimates
@@ -38,22 +38,36 @@ def fit_ml(problem: Problem, start: Array | None = None, cov_type: str | None = 
         estimates = blank_estimates(problem, "ml", FitError("No start was found."), solved=True)
         if ready.any():
             some = problem.pick(ready)
-            part = from_start(some, unknowns[ready], measured_states(some), guess.spread[ready], cov_type)
+            part = from_start(
+                some, unknowns[ready], measured_states(some), guess.spread[ready], cov_type
+            )
             estimates = put(estimates, ready, part, problem.fits)
     doubtful = np.flatnonzero(~estimates.converged | _misses(problem, estimates, guess.noise))
     if not problem.unknowns:
         return estimates
     for first in range(0, len(doubtful), _SEARCHED_TOGETHER):
         index = doubtful[first : first + _SEARCHED_TOGETHER]
-        found = _by_search(problem.pick(index), unknowns[index], take(estimates, index, problem.fits), start is not None, cov_type)
+        found = _by_search(
+            problem.pick(index),
+            unknowns[index],
+            take(estimates, index, problem.fits),
+            start is not None,
+            cov_type,
+        )
         estimates = put(estimates, index, found, problem.fits)
     return estimates
 
 
-def from_start(problem: Problem, unknowns: Array, rows: Array, spread: Array, cov_type: str | None = None) -> Estimates:
+def from_start(
+    problem: Problem, unknowns: Array, rows: Array, spread: Array, cov_type: str | None = None
+) -> Estimates:
     """The nearest optimum to these unknowns and states by row (S, N, n), NaN where not known."""
-    task = Task.of(problem, unknowns, even_nodes(problem, _LINKS if problem.doses is None else _SEARCH_LINKS))
-    return collocate(task, unknowns, states_from(problem, task.mesh, unknowns, rows), spread, cov_type)
+    task = Task.of(
+        problem, unknowns, even_nodes(problem, _LINKS if problem.doses is None else _SEARCH_LINKS)
+    )
+    return collocate(
+        task, unknowns, states_from(problem, task.mesh, unknowns, rows), spread, cov_type
+    )
 
 
 def _misses(problem: Problem, estimates: Estimates, noise: Array) -> Array:
@@ -74,11 +88,18 @@ def _patterned(problem: Problem, means: Array) -> Array:
     squares, counts = likelihood.total(problem, residuals**2), problem.counts.clip(1)
     correlation = likelihood.total(problem, residuals[:, 1:] * residuals[:, :-1]) / squares
     visible = squares > counts * (1e-5 * likelihood.data_sizes(problem)) ** 2
-    large = (likelihood.squares(problem, means) > 0.2 * likelihood.variation(problem)) & problem.noise.sigmas
-    return np.asarray((visible & ((correlation > 1.5 / np.sqrt(counts)) | large)).any(axis=1) | np.isnan(squares).any(axis=1))
+    large = (
+        likelihood.squares(problem, means) > 0.2 * likelihood.variation(problem)
+    ) & problem.noise.sigmas
+    return np.asarray(
+        (visible & ((correlation > 1.5 / np.sqrt(counts)) | large)).any(axis=1)
+        | np.isnan(squares).any(axis=1)
+    )
 
 
-def _by_search(problem: Problem, known: Array, before: Estimates, prefer_before: bool, cov_type: str | None) -> Estimates:
+def _by_search(
+    problem: Problem, known: Array, before: Estimates, prefer_before: bool, cov_type: str | None
+) -> Estimates:
     """Search in rounds, until the best optimum has been reached twice and looks like a fit."""
     extra, index, fits = even_nodes(problem, _SEARCH_LINKS), np.arange(problem.fits), problem.fits
     best, pool = before, None
@@ -99,12 +120,15 @@ def _by_search(problem: Problem, known: Array, before: Estimates, prefer_before:
         costs = np.sort(pool.cost.reshape(len(index), -1), axis=1)
         repeats = (costs <= costs[:, :1] + 0.1).sum(axis=1)
         assert winners.means is not None
-        perfect = (likelihood.squares(problem, winners.means) <= problem.counts * (100 * likelihood.sigma_floors(problem)) ** 2).all(axis=1)
+        perfect = (
+            likelihood.squares(problem, winners.means)
+            <= problem.counts * (100 * likelihood.sigma_floors(problem)) ** 2
+        ).all(axis=1)
         enough = np.where(_patterned(problem, winners.means) | ~winners.converged, 5, 2)
         again = (repeats < enough) & ~perfect
         if not again.any():
             break
-        problem, extra, known, pool = (take(a, again, len(index)) for a in (problem, extra, known, pool))
+        problem, extra, known, pool = take_each(again, len(index), problem, extra, known, pool)
         index = index[again]
     return best
 
@@ -117,8 +141,12 @@ def _finalists(pool: Candidates, fits: int) -> Candidates:
     reach = np.abs(unknowns) + 0.03 * pool.units.reshape(unknowns.shape)
     near = (np.abs(unknowns[:, :, None] - unknowns[:, None]) <= 0.1 * reach[:, None]).all(axis=3)
     repeated = (near & np.tri(size, k=-1, dtype=bool)).any(axis=2)
-    hopeless = (cost > cost[:, :1] + 10) & (np.cumsum(~repeated, axis=1) > 2) | (cost > cost[:, :1] + 50)
-    return best_of(replace(pool, cost=np.where(repeated | hopeless, np.inf, cost).ravel()), fits, _FINALISTS)
+    hopeless = (cost > cost[:, :1] + 10) & (np.cumsum(~repeated, axis=1) > 2) | (
+        cost > cost[:, :1] + 50
+    )
+    return best_of(
+        replace(pool, cost=np.where(repeated | hopeless, np.inf, cost).ravel()), fits, _FINALISTS
+    )
 
 
 def _winners(problem: Problem, estimates: Estimates, owner: Array, prefer_first: bool) -> Estimates:
@@ -130,7 +158,11 @@ def _winners(problem: Problem, estimates: Estimates, owner: Array, prefer_first:
     cost = likelihood.costs(problem, estimates.means, spread).sum(axis=1)
     cost = np.where(np.isfinite(cost + estimates.unknowns.sum(axis=1)), cost, np.inf)
     errors = np.sqrt(estimates.covariance.variances())
-    converged, winners, rivals = estimates.converged, [], np.full(owner.max() + 1, None, dtype=object)
+    converged, winners, rivals = (
+        estimates.converged,
+        [],
+        np.full(owner.max() + 1, None, dtype=object),
+    )
     for fit in range(len(rivals)):
         mine = np.flatnonzero(owner == fit)
         # A fit that has not converged must be clearly better to be preferred to one that has.
@@ -140,12 +172,25 @@ def _winners(problem: Problem, estimates: Estimates, owner: Array, prefer_first:
             tied = [mine[-1]]
         first = mine[0] if prefer_first else -1
         winner = min(tied, key=lambda i: (i != first, *_preference(estimates.unknowns[i])))
-        others = [estimates.unknowns[i] for i in mine if converged[i] and cost[i] <= cost[winner] + _RIVAL]
-        if (earlier := estimates.rivals[mine[0]]) is not None and cost[mine[0]] <= cost[winner] + _SAME:
+        others = [
+            estimates.unknowns[i] for i in mine if converged[i] and cost[i] <= cost[winner] + _RIVAL
+        ]
+        if (earlier := estimates.rivals[mine[0]]) is not None and cost[mine[0]] <= cost[
+            winner
+        ] + _SAME:
             others += list(earlier)
         kept = [estimates.unknowns[winner]]
         for other in others:
-            if all((np.abs(other - seen) > np.minimum(_DISTINCT * errors[winner], 0.5 * np.abs(seen) + 0.2 * errors[winner]) + 1e-4 * np.abs(seen)).any() for seen in kept):
+            if all(
+                (
+                    np.abs(other - seen)
+                    > np.minimum(
+                        _DISTINCT * errors[winner], 0.5 * np.abs(seen) + 0.2 * errors[winner]
+                    )
+                    + 1e-4 * np.abs(seen)
+                ).any()
+                for seen in kept
+            ):
                 kept.append(other)
         winners.append(winner)
         rivals[fit] = np.array(kept[1:]) if len(kept) > 1 and converged[winner] else None

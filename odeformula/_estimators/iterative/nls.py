@@ -28,8 +28,14 @@ def fit_nls(problem: Problem, start: Array | None = None, cov_type: str | None =
     """From `start`. What that leaves out comes from BCLS, or else from the "ml" fit."""
     check_size(problem, problem.times.shape[1])
     guess = direct_guess(problem)
-    unknowns = guess.unknowns if obstacle(problem) else fit_integrals(problem, True, cov_type="nonrobust").unknowns
-    given = np.full(unknowns.shape, np.nan) if start is None else np.broadcast_to(start, unknowns.shape)
+    unknowns = (
+        guess.unknowns
+        if obstacle(problem)
+        else fit_integrals(problem, True, cov_type="nonrobust").unknowns
+    )
+    given = (
+        np.full(unknowns.shape, np.nan) if start is None else np.broadcast_to(start, unknowns.shape)
+    )
     unknowns = np.where(np.isnan(given), unknowns, given)
     estimates = solver_loop(problem, unknowns, guess.spread, cov_type)
     again = np.isnan(unknowns).any(axis=1)
@@ -38,15 +44,27 @@ def fit_nls(problem: Problem, start: Array | None = None, cov_type: str | None =
     if again.any():
         some, known = problem.pick(again), given[again]
         automatic = fit_ml(some, None if start is None else known, "nonrobust")
-        found = solver_loop(some, np.where(np.isnan(known), automatic.unknowns, known), guess.spread[again], cov_type)
+        found = solver_loop(
+            some,
+            np.where(np.isnan(known), automatic.unknowns, known),
+            guess.spread[again],
+            cov_type,
+        )
         found = replace(found, rivals=automatic.rivals if start is None else found.rivals)
         better = ~np.isnan(found.unknowns).any(axis=1)
         if better.any():
-            estimates = put(estimates, np.flatnonzero(again)[better], take(found, better, len(better)), problem.fits)
+            estimates = put(
+                estimates,
+                np.flatnonzero(again)[better],
+                take(found, better, len(better)),
+                problem.fits,
+            )
     return estimates
 
 
-def solver_loop(problem: Problem, unknowns: Array, spread: Array, cov_type: str | None = None) -> Estimates:
+def solver_loop(
+    problem: Problem, unknowns: Array, spread: Array, cov_type: str | None = None
+) -> Estimates:
     """Approach with a looser solver and collocation's derivatives, then end with exact ones."""
     task = Task.of(problem, unknowns, even_nodes(problem, 24))
     states = np.zeros((*task.mesh.times.shape, len(problem.system.states)))
@@ -56,4 +74,9 @@ def solver_loop(problem: Problem, unknowns: Array, spread: Array, cov_type: str 
         solved = (outcome.status != UNSOLVABLE)[:, None]
         unknowns, spread = outcome.point.unknowns, np.where(solved, outcome.point.spread, spread)
     task = replace(task, shooting=RTOL, exact=True)
-    return finish("nls", task, descend(task, begin(task, unknowns, states, spread), TOLERANCE, STEPS // 3), cov_type)
+    return finish(
+        "nls",
+        task,
+        descend(task, begin(task, unknowns, states, spread), TOLERANCE, STEPS // 3),
+        cov_type,
+    )

@@ -35,11 +35,16 @@ class Normal:
             coding = np.zeros((problem.series, gradient.shape[1], shared + q))
             coding[:, : gradient.shape[1] - q, :shared] = problem.coding
             coding[:, gradient.shape[1] - q :, shared:] = np.eye(q)
-            information, gradient = coding.swapaxes(1, 2) @ information @ coding, (gradient[:, None] @ coding)[:, 0]
+            information, gradient = (
+                coding.swapaxes(1, 2) @ information @ coding,
+                (gradient[:, None] @ coding)[:, 0],
+            )
         diagonal = _by_fit(problem, np.einsum("sii->si", information))
         units = 1 / np.sqrt(np.where(diagonal > 1e-280, diagonal, 1.0))
         each = _by_series(problem, units)
-        return cls(problem, information * each[:, :, None] * each[:, None], gradient * each, units, each)
+        return cls(
+            problem, information * each[:, :, None] * each[:, None], gradient * each, units, each
+        )
 
     def step(self, penalty: Array, target: Array | None = None) -> Array:
         """The scaled step (F, unknowns) that also minimises ½Σ penalty·(step − target)²."""
@@ -53,8 +58,12 @@ class Normal:
         solved = solve_each(own, np.concatenate([problem.own(pull)[..., None], between], axis=2))
         removed = per_fit(between.swapaxes(1, 2) @ solved, problem.fits)
         matrix = per_fit(self.information[:, :shared, :shared], problem.fits) - removed[..., 1:]
-        step = solve_each(matrix + _diagonal(penalty[:, :shared]), pull[:, :shared, None] - removed[..., :1])
-        return problem.joined(step[..., 0], solved[..., :1] - solved[..., 1:] @ per_series(step, problem.series))
+        step = solve_each(
+            matrix + _diagonal(penalty[:, :shared]), pull[:, :shared, None] - removed[..., :1]
+        )
+        return problem.joined(
+            step[..., 0], solved[..., :1] - solved[..., 1:] @ per_series(step, problem.series)
+        )
 
     def bounded_step(self, unknowns: Array, penalty: Array) -> Array:
         """The step in the unknowns' own units, kept inside their bounds."""
@@ -81,7 +90,9 @@ class Normal:
         shared = self.problem.shared
         own, flat = _pseudo_inverse(self.information[:, shared:, shared:])
         slope = -own @ self.information[:, shared:, :shared]
-        information = self.information[:, :shared, :shared] + self.information[:, :shared, shared:] @ slope
+        information = (
+            self.information[:, :shared, :shared] + self.information[:, :shared, shared:] @ slope
+        )
         scores = self.gradient[:, :shared] + (self.gradient[:, None, shared:] @ slope)[:, 0]
         return information, scores, own, flat, slope
 
@@ -110,13 +121,17 @@ def _by_fit(problem: Problem, values: Array) -> Array:
     """(S, P + q) as (F, unknowns), summed where series share a coefficient."""
     if problem.group == 1:
         return values
-    return problem.joined(per_fit(values[:, : problem.shared], problem.fits), values[:, problem.shared :])
+    return problem.joined(
+        per_fit(values[:, : problem.shared], problem.fits), values[:, problem.shared :]
+    )
 
 
 def _by_series(problem: Problem, values: Array) -> Array:
     if problem.group == 1:
         return values
-    return np.concatenate([per_series(values[:, : problem.shared], problem.series), problem.own(values)], 1)
+    return np.concatenate(
+        [per_series(values[:, : problem.shared], problem.series), problem.own(values)], 1
+    )
 
 
 def _pseudo_inverse(matrices: Array) -> tuple[Array, Array]:

@@ -50,7 +50,9 @@ def direct_guess(problem: Problem) -> Guess:
     noise = np.full((problem.fits, len(problem.noise.families)), np.nan)
     if start_obstacle(problem) is None:
         free = np.zeros((problem.fits, p + problem.group * len(system.free)))
-        prepared = prepare(replace(problem, coding=None, lower=free, upper=free), "trapezoid", False)
+        prepared = prepare(
+            replace(problem, coding=None, lower=free, upper=free), "trapezoid", False
+        )
         noise = np.where(problem.noise.estimated & problem.noise.sigmas, prepared.spread, np.nan)
         parameters = prepared.guess
         if parameters is None:
@@ -59,7 +61,11 @@ def direct_guess(problem: Problem) -> Guess:
             draws = draw(problem, 15, np.random.default_rng(0)).parameters
             parameters[:, unreached] = np.median(draws, axis=1)[:, unreached]
     unknowns = problem.joined(as_coefficients(problem, parameters), own)
-    spread = noise if np.isfinite(noise).all() else np.where(noise > 0, noise, likelihood.rough_spread(problem))
+    spread = (
+        noise
+        if np.isfinite(noise).all()
+        else np.where(noise > 0, noise, likelihood.rough_spread(problem))
+    )
     return Guess(np.clip(unknowns, problem.lower, problem.upper), spread, noise)
 
 
@@ -72,9 +78,14 @@ def guide_on(problem: Problem, mesh: Mesh, rows: Array, start: Array) -> Array:
         times, seen = problem.times, (rows == rows).any(axis=1)
         first = np.where(seen, start, np.nan)[:, None]
         if (times[:, 0] == problem.t0).all():
-            rows = np.concatenate([np.where(np.isnan(rows[:, :1]), first, rows[:, :1]), rows[:, 1:]], 1)
+            rows = np.concatenate(
+                [np.where(np.isnan(rows[:, :1]), first, rows[:, :1]), rows[:, 1:]], 1
+            )
         else:
-            times, rows = np.column_stack([problem.t0, times]), np.concatenate([first, rows], axis=1)
+            times, rows = (
+                np.column_stack([problem.t0, times]),
+                np.concatenate([first, rows], axis=1),
+            )
         guide = interpolate(mesh.times, times, rows)
     guide[:, 0] = start
     return guide

@@ -1,0 +1,107 @@
+"""F and likelihood-ratio tests between fits of the same data."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._errors import DataError, FitError, warn
+from .._types import Array
+from .fitted import Fitted
+
+
+def _measurements(fitted: Fitted) -> dict[str, Array]:
+    """For each observed column, its sorted times, values and censoring."""
+    problem, found = fitted.problem, {}
+    own = problem.on_own_scale(problem.values)
+    for c, quantity in enumerate(problem.system.observed):
+        kept = problem.measured[..., c]
+        sides = np.zeros(kept.shape) if problem.sides is None else problem.sides[..., c]
+        cells = np.array([sides[kept], own[..., c][kept], problem.times[kept]])
+        found[str(quantity.column)] = cells[:, np.lexsort(cells)]
+    return found
+
+
+def _check(fits: Sequence[Fitted]) -> None:
+    first = _measurements(fits[0])
+    for number, fitted in enumerate(fits, 1):
+        fitted.require_likelihood(f"anova, for fit {number},")
+        if not fitted.estimates.converged.all():
+            raise FitError(
+                f"Fit {number} did not converge, so its likelihood is not maximised. See its notes."
+            )
+        mine = _measurements(fitted)
+        if mine.keys() != first.keys() or not all(
+            mine[name].shape == cells.shape and np.allclose(mine[name], cells, rtol=1e-10, atol=0)
+            for name, cells in first.items()
+        ):
+            counts = [int(f.problem.counts.sum()) for f in (fits[0], fitted)]
+            raise DataError(
+                f"Fits 1 and {number} are of different data ({counts[0]} and {counts[1]} "
+                "measurements), so their likelihoods cannot be compared. Fit the same rows and "
+                "columns. A cell that repeats a known initial state is no "
+                "measurement: drop its row for both."
+            )
+    if any(fitted.estimates.clustered.any() for fitted in fits):
+        warn(
+            "These tests assume independent noise, and are too eager if series differ by more. "
+            "The larger fit's wald_test uses its clustered errors."
+        )
+    if len({tuple(family.counts for family in f.problem.noise.families) for f in fits}) > 1:
+        warn(
+            "A probability of counts and a density compare only roughly, and not for small counts."
+        )
+
+
+def _comparable(small: Fitted, large: Fitted) -> bool:
+    """Whether the two describe the noise alike, so that one may be a special case of the other."""
+    a, b = small.problem, large.problem
+    weights = [None if p.weights is None else np.sort(p.weights[p.measured]) for p in (a, b)]
+    return a.noise.families == b.noise.families and np.array_equal(*weights)  # type: ignore[arg-type]
+
+
+def anova_table(fits: Sequence[Fitted]) -> pd.DataFrame:
+    _check(fits)
+    rows = []
+    for i, fitted in enumerate(fits):
+        row = {"df_resid": fitted.df_resid[0], "ssr": fitted.ssr[0], "llf": fitted.llf[0]}
+        row |= {
+            "aic": fitted.criterion(2)[0],
+            "bic": fitted.criterion(np.log(fitted.problem.counts.sum()))[0],
+        }
+        row |= dict.fromkeys(("df_diff", "F", "LR", "pvalue"), np.nan)
+        if i:
+            row |= _test(
+                *sorted((fits[i - 1], fitted), key=lambda f: f.count + f.problem.noise.count)
+            )
+        rows.append(row)
+    return pd.DataFrame(rows, index=pd.RangeIndex(1, len(fits) + 1, name="fit"))
+
+
+def _test(small: Fitted, large: Fitted) -> dict[str, float]:
+    noises = small.problem.noise, large.problem.noise
+    extra = large.count + noises[1].count - small.count - noises[0].count
+    if extra == 0 or not _comparable(small, large):
+        return {}
+    ratio = float(2 * (large.llf[0] - small.llf[0]))
+    if ratio < -1e-3:
+        warn(
+            "A larger model fits worse than a smaller, so it does not contain "
+            "it. Compare their AIC."
+        )
+        return {}
+    test = {
+        "df_diff": extra,
+        "LR": max(ratio, 0.0),
+        "pvalue": special.chdtrc(extra, max(ratio, 0.0)),
+    }
+    one_sigma = all(
+        n.count == 1 and n.estimated.all() and n.sigmas.all() and not n.spline for n in noises
+    )
+    if one_sigma and large.problem.sides is None:
+        test["F"] = max(small.ssr[0] / large.ssr[0] - 1, 0.0) * large.df_resid[0] / extra
+        test["pvalue"] = special.fdtrc(extra, large.df_resid[0], test["F"])
+    return test

@@ -1,0 +1,142 @@
+"""Parameters that the data does not determine, and what it does determine."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from fractions import Fraction
+
+import numpy as np
+
+from ..._errors import listed
+from ..._types import Array
+from ..fitted import Fitted
+
+_SIMPLE = 2e-3  # how close to a simple fraction a combination's weight must be to be shown as one
+
+
+def flat(fitted: Fitted) -> list[str]:
+    loose = np.isinf(fitted.errors[0, : fitted.count])
+    if not loose.any():
+        return []
+    names = [name for name, is_loose in zip(fitted.names, loose) if is_loose]
+    combinations = _determined(fitted, loose)
+    return [
+        f"The data does not determine {listed(names)}: not identifiable. "
+        + (f"It determines only {' and '.join(combinations)}. " if combinations else "")
+        + "The values shown are one choice of many. Hold one with `fixed` or "
+        "`initial`, or measure more states."
+    ]
+
+
+def _determined(fitted: Fitted, loose: Array) -> list[str]:
+    """The products or sums of the loose unknowns that are constant along the flat directions."""
+    covariance = fitted.estimates.covariance
+    count = fitted.count if fitted.problem.group == 1 else fitted.problem.shared
+    chosen = np.flatnonzero(loose[:count])
+    units = covariance.units[0, chosen]
+    _, sizes, vectors = np.linalg.svd(
+        covariance.flat()[0][np.ix_(chosen, chosen)] / np.outer(units, units)
+    )
+    kept = vectors[sizes < 1e-4] / units  # gradients of what is determined
+    names = [fitted.names[j] for j in chosen]
+    found = []
+    for product, plain in zip(_reduced(kept * fitted.params[0, chosen]), _reduced(kept)):
+        found.append(_product(product, names) or _sum(plain, names))
+    return [text for text in found if text]
+
+
+def _reduced(rows: Array) -> Array:
+    """Reduced row echelon form."""
+    rows, column = rows / np.abs(rows).max(axis=1, keepdims=True, initial=1e-300), 0
+    for i in range(len(rows)):
+        while column < rows.shape[1] - 1 and np.abs(rows[i:, column]).max() < 1e-6:
+            column += 1
+        pivot = i + int(np.abs(rows[i:, column]).argmax())
+        rows[[i, pivot]] = rows[[pivot, i]]
+        rows[i] /= rows[i, column]
+        others = np.arange(len(rows)) != i
+        rows[others] -= np.outer(rows[others, column], rows[i])
+    return rows
+
+
+def _fractions(weights: Array) -> list[Fraction] | None:
+    if not np.isfinite(weights).all() or np.abs(weights).max() > 6:
+        return None
+    simple = [Fraction(weight).limit_denominator(3) for weight in weights]
+    close = np.abs(np.array(simple, dtype=float) - weights).max() < _SIMPLE
+    return simple if close and sum(map(bool, simple)) > 1 else None
+
+
+def _product(weights: Array, names: Sequence[str]) -> str:
+    powers = _fractions(weights) or []
+    parts = [
+        ("*" if p > 0 else "/") + n + ("" if abs(p) == 1 else f"^({abs(p)})")
+        for n, p in zip(names, powers)
+        if p
+    ]
+    return "".join(sorted(parts, key=lambda part: part[0] == "/"))[1:]
+
+
+def _sum(weights: Array, names: Sequence[str]) -> str:
+    shares = _fractions(weights) or []
+    return "".join(
+        (" + " if w > 0 else " - ") + ("" if abs(w) == 1 else f"{abs(w)}*") + n
+        for n, w in zip(names, shares)
+        if w
+    )[3:]
+
+
+def weak(fitted: Fitted) -> list[str]:
+    """Parameters whose interval reaches 0. A covariate's contrast may well be 0, and is left out."""
+    system, critical, names = fitted.system, fitted.critical(0.05)[0], []
+    moments = [*system.step_times, *system.dose_values]
+    for j, name in enumerate(fitted.study.coefficients):
+        if name not in system.parameters or any(m.has(system.parameters[name]) for m in moments):
+            continue
+        value, error = fitted.params[0, j], fitted.errors[0, j]
+        bounded = value in (fitted.problem.lower[0, j], fitted.problem.upper[0, j])
+        exact = fitted.ssr[0] <= 1e-10 * np.nansum(fitted.problem.values**2)
+        if np.isfinite(error) and critical * error > abs(value) and not (bounded or exact):
+            names.append(name)
+    if not names:
+        return []
+    return [
+        f"The data does not determine {listed(names)} even in sign: barely "
+        "identifiable, or not needed. "
+        'Such an interval can be far from symmetric: see profile() under method="ml". '
+        "Measure where the parameter matters, hold it with `fixed`, or drop its term."
+    ]
+
+
+def rivals(fitted: Fitted) -> list[str]:
+    others = fitted.estimates.rivals[0]
+    if others is None:
+        return []
+    shown = [
+        "(" + ", ".join(f"{n} = {v:.4g}" for n, v in list(zip(fitted.names, other))[:8]) + ")"
+        for other in others[:2]
+    ]
+    return [
+        f"Another optimum, distinct from this one, fits about equally well: {' and '.join(shown)}. "
+        "The standard errors describe this one only. Choose between them with `bounds`."
+    ]
+
+
+def at_bound(fitted: Fitted) -> Array:
+    problem, values = fitted.problem, fitted.estimates.unknowns[0]
+    near = 1e-6 * np.where(np.isfinite(fitted.errors[0]), fitted.errors[0], 0) + 1e-12 * np.abs(
+        values
+    )
+    return np.asarray((values - problem.lower[0] <= near) | (problem.upper[0] - values <= near))[
+        : fitted.count
+    ]
+
+
+def on_bounds(fitted: Fitted) -> list[str]:
+    names = [name for name, held in zip(fitted.names, at_bound(fitted)) if held]
+    if not names:
+        return []
+    return [
+        f"The estimate of {listed(names)} is on its bound, where standard errors and p-values do "
+        "not hold. Use profile(), widen the bound, or hold it with `fixed`."
+    ]

@@ -1,0 +1,169 @@
+"""Functions of the estimates and the solved curves, with delta-method standard errors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import sympy as sp
+
+from .._errors import FitError, FormulaError, choices
+from .._language.arithmetic import Node, parse_text
+from .._observations.forecast import at_times, check_times
+from .._observations.problem import Problem
+from .._stacks import per_series
+from .._system.compiled import Linearised
+from .._system.expressions import build
+from .._system.functions import Expr
+from .._system.system import Quantity
+from .._types import Array
+from .curves import Function, gradients, require_solved, standard_errors, values_at
+from .fitted import Fitted
+
+
+@dataclass(frozen=True)
+class Derived:
+    """Arithmetic over `leaves`, each a function of a stack and its unknowns, by series."""
+
+    leaves: list[Function]
+    outer: Linearised
+    particular: dict[int, int]  # leaves that are one series' initial state, and which unknown
+
+    def parts(self, problem: Problem, unknowns: Array) -> tuple[Array, Array]:
+        values = np.empty((problem.series, len(self.leaves)))
+        for i, leaf in enumerate(self.leaves):
+            values[:, i] = leaf(problem, unknowns)
+        value, slopes = self.outer(values)
+        return value[:, 0], slopes[:, 0]
+
+    def __call__(self, problem: Problem, unknowns: Array) -> Array:
+        return self.parts(problem, unknowns)[0]
+
+
+def estimate(fitted: Fitted, derived: Derived) -> tuple[Array, Array]:
+    """The value and standard error (S,) in each series."""
+    problem, shared = fitted.problem, fitted.problem.shared
+    value, outer = derived.parts(problem, fitted.estimates.unknowns)
+    slopes = np.zeros((problem.series, shared + len(problem.system.free)))
+    for i, leaf in enumerate(derived.leaves):
+        if i not in derived.particular:
+            slopes += outer[:, i, None] * gradients(fitted, problem, leaf)
+    errors = standard_errors(fitted, slopes[:, None])[:, 0]
+    if derived.particular:  # series meet here, so this needs the whole covariance
+        own = np.einsum("st,sq->stq", np.eye(problem.series), slopes[:, shared:])
+        whole = np.concatenate([slopes[:, :shared], own.reshape(problem.series, -1)], axis=1)
+        for i, place in derived.particular.items():
+            whole[:, place] += outer[:, i]
+        errors = np.sqrt(
+            ((whole @ fitted.estimates.covariance.dense()) * whole).sum(axis=1).clip(0)
+        )
+        errors[(whole[:, np.isinf(fitted.errors[0])] != 0).any(axis=1)] = np.inf
+    return value, np.where(np.isfinite(value), errors, np.nan)
+
+
+def read(fitted: Fitted, text: str) -> Derived:
+    if not isinstance(text, str):
+        raise FormulaError('`derive` takes arithmetic as text, such as "log(2)/k".')
+    return _Reader(fitted).derived(parse_text(text))
+
+
+class _Reader:
+    def __init__(self, fitted: Fitted) -> None:
+        self.fitted, self.study = fitted, fitted.study
+        self.quantities = {quantity.name: quantity for quantity in fitted.system.quantities}
+        self.named = self._named()
+
+    def _named(self) -> dict[str, Function]:
+        study, system, named = self.study, self.fitted.system, dict[str, Function]()
+        varying = {entry.known for entry in study.problem.inputs}
+        named["t0"] = lambda problem, _: problem.t0
+        for k, known in enumerate(system.knowns):
+            if known.kind in ("fixed", "column") and k not in varying:
+                named[known.name] = lambda problem, _, k=k: problem.knowns[:, k]  # type: ignore[misc]
+        for j, name in enumerate(system.parameters):
+            named[name] = lambda problem, u, j=j: problem.parameters(u)[:, j]  # type: ignore[misc]
+        for j, name in enumerate(
+            study.own_names if self.fitted.estimates.estimates_initial else []
+        ):
+            named[name] = lambda problem, u, j=j: problem.own(u)[:, j]  # type: ignore[misc]
+        for j, name in enumerate(self.fitted.names):
+            named.setdefault(name, lambda problem, u, j=j: per_series(u[:, j], problem.series))  # type: ignore[misc]
+        return named
+
+    def derived(self, node: Node) -> Derived:
+        leaves: dict[str, tuple[Expr, Function]] = {}
+
+        def resolve(leaf: Node) -> Expr:
+            if leaf.kind == "call" and not leaf.text.startswith("@"):
+                return None
+            key = leaf.text if leaf.kind == "name" else leaf.span.text
+            if key not in leaves:
+                leaves[key] = sp.Symbol(f"d{len(leaves)}", real=True), self.leaf(leaf)
+            return leaves[key][0]
+
+        expression = build(self.marked(node), resolve)
+        symbols, names = [symbol for symbol, _ in leaves.values()], self.fitted.names
+        particular = {
+            i: names.index(key)
+            for i, key in enumerate(leaves)
+            if key in names[self.fitted.problem.shared :] and key not in self.study.own_names
+        }
+        return Derived(
+            [f for _, f in leaves.values()],
+            Linearised([symbols], [expression], symbols),
+            particular,
+        )
+
+    def marked(self, node: Node) -> Node:
+        """Mark the calls that are a coefficient's name or a curve, before `I(7)` is taken for 7."""
+        if node.kind == "call" and node.span.text in self.named:
+            return Node("name", node.span.text, (), node.span)
+        if node.kind == "call" and node.text in self.quantities:
+            return replace(node, text="@" + node.text)
+        return replace(node, args=tuple(map(self.marked, node.args)))
+
+    def leaf(self, node: Node) -> Function:
+        if node.kind == "string":
+            time = self.study.clock.convert(node.text, "`derive`")[0]
+            return lambda problem, _: np.full(problem.series, time)
+        if node.kind == "call":
+            if len(node.args) != 1:
+                raise node.span.error("A state or shorthand takes one time, as in AUC(24).")
+            return self.curve(self.quantities[node.text[1:]], self.derived(node.args[0]), node)
+        if node.text in self.named:
+            return self.named[node.text]
+        if (quantity := self.quantities.get(node.text)) is None:
+            raise node.span.error(
+                f"The fit has no {node.text!r}. "
+                f"{choices(node.text, list(self.named)[1:], 'names')} Quote a "
+                "name that is not a plain word: Q('I(X)')."
+            )
+        system = self.fitted.system
+        steady = {*system.symbols, *(k.symbol for k in system.knowns if k.name in self.named)}
+        if not quantity.expression.free_symbols <= steady:
+            raise node.span.error(f"{node.text!r} changes in time. Say when: {node.text}(24).")
+        return self.curve(quantity, self.named["t0"], node)
+
+    def curve(self, quantity: Quantity, time: Function, node: Node) -> Function:
+        fitted, states = (
+            self.fitted,
+            self.fitted.system.quantities[: len(self.fitted.system.states)],
+        )
+        if quantity.changes and quantity.window is None:
+            raise node.span.error(
+                "This change() has no window of its own. Write total(7) - total(6)."
+            )
+        if fitted.anchors is not None and node.args and node.args[0].text != "t0":
+            raise FitError("The solution is too sensitive for the delta method. Use `predict`.")
+
+        def value(problem: Problem, unknowns: Array) -> Array:
+            times = time(problem, unknowns)
+            later = at_times(problem, np.where(np.isnan(times), problem.t0, times)[:, None])
+            if central := unknowns is fitted.estimates.unknowns:
+                check_times(self.study, later)
+            values = values_at(later, unknowns, [quantity, *states])
+            if central and problem.fits == 1:
+                require_solved(later, values[..., 1:])
+            return np.where(times >= problem.t0, values[:, 0, 0], np.nan)
+
+        return value

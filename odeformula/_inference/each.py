@@ -1,0 +1,39 @@
+"""One fit for each series, run as stacks."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._errors import FitError
+from .._estimators.methods import METHODS, Recipe, recipe_for
+from .._estimators.records import Estimates
+from .._observations.problem import Problem
+from .._observations.study import Study
+from .._stacks import join, take
+from .batches import batch_sizes, run_batches
+from .fitted import Fitted
+
+
+def fit_each(study: Study, method: Any, options: Mapping[str, Any], n_jobs: int | None) -> Fitted:
+    if study.system.covariates:
+        raise FitError(
+            "Covariates compare series, so they have no meaning in a series alone. Use fit(), or "
+            "drop the covariate lines."
+        )
+    problem = study.problem.separately()
+    recipe = recipe_for(study, problem, method, options)
+    sizes = batch_sizes(problem.fits, problem, METHODS[recipe.method].direct)
+    parts = np.split(np.arange(problem.fits), np.cumsum(sizes)[:-1])
+    batches = (
+        (replace(recipe, start=take(recipe.start, i, problem.fits)), problem.pick(i)) for i in parts
+    )
+    results = run_batches(_fit, batches, sizes, n_jobs, "fit_each")
+    return Fitted(study, problem, recipe, join(results))
+
+
+def _fit(recipe: Recipe, problem: Problem) -> Estimates:
+    return recipe.run(problem)

@@ -1,0 +1,185 @@
+"""A fit with its study: the numbers that follow from the estimates, worked out when asked for."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from .._errors import FitError
+from .._estimators import likelihood
+from .._estimators.clusters import used_series
+from .._estimators.methods import METHODS, Recipe
+from .._estimators.records import Estimates
+from .._observations.problem import Problem
+from .._observations.request import finite_number
+from .._observations.study import Study
+from .._solver.integrate import solved_means
+from .._system.system import System
+from .._types import Array
+
+_STRAYS = 0.02  # of σ: how far one solve from t0 may end up from the fitted curve
+
+
+def check_alpha(alpha: float) -> float:
+    if not 0 < finite_number(alpha, "`alpha`") < 1:
+        raise FitError(
+            f"`alpha` must lie between 0 and 1, not {alpha!r}; 0.05 gives 95% intervals."
+        )
+    return alpha
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A stack of fits of one study: the whole of it, or each series alone."""
+
+    study: Study
+    problem: Problem
+    recipe: Recipe
+    estimates: Estimates
+
+    @property
+    def system(self) -> System:
+        return self.problem.system
+
+    @property
+    def direct(self) -> bool:
+        return METHODS[self.recipe.method].direct
+
+    @property
+    def count(self) -> int:
+        """How many of the unknowns, from the first, are estimates."""
+        return self.problem.unknowns if self.estimates.estimates_initial else self.problem.shared
+
+    @property
+    def names(self) -> list[str]:
+        whole = self.problem is self.study.problem
+        return (self.study.names if whole else self.study.coefficients + self.study.own_names)[
+            : self.count
+        ]
+
+    @property
+    def params(self) -> Array:
+        return self.estimates.unknowns[:, : self.count]
+
+    @cached_property
+    def errors(self) -> Array:
+        """Standard errors (F, unknowns)."""
+        with np.errstate(all="ignore"):
+            errors = np.sqrt(self.estimates.covariance.variances())
+        return np.where(np.isnan(self.estimates.unknowns), np.nan, errors)
+
+    @cached_property
+    def df_resid(self) -> Array:
+        return np.asarray(self.problem.counts.sum(axis=1) - self.count)
+
+    @cached_property
+    def degrees(self) -> Array:
+        """Of the t distribution (F,) for intervals; infinite where no σ was estimated."""
+        noise = self.problem.noise
+        degrees = self.df_resid if (noise.estimated & noise.sigmas).any() else np.inf
+        if self.estimates.clustered.any():
+            degrees = np.where(self.estimates.clustered, used_series(self.problem) - 1, degrees)
+        return np.broadcast_to(degrees, self.problem.fits).astype(float)
+
+    def critical(self, alpha: float) -> Array:
+        """(F,) standard errors from an estimate to the end of its interval."""
+        level, finite = 1 - check_alpha(alpha) / 2, np.isfinite(self.degrees)
+        return np.where(
+            finite, special.stdtrit(np.where(finite, self.degrees, 1), level), special.ndtri(level)
+        )
+
+    @cached_property
+    def pvalues(self) -> Array:
+        with np.errstate(all="ignore"):
+            lower, degrees = (
+                -np.abs(self.params / self.errors[:, : self.count]),
+                self.degrees[:, None],
+            )
+            return 2 * np.where(
+                np.isfinite(degrees), special.stdtr(degrees, lower), special.ndtr(lower)
+            )
+
+    @cached_property
+    def solved(self) -> tuple[Array, Array]:
+        """Means and states by row, from one solve that starts at t0."""
+        return solved_means(self.problem, self.estimates.unknowns)
+
+    @property
+    def means(self) -> Array:
+        return self.solved[0] if self.estimates.means is None else self.estimates.means
+
+    @property
+    def states(self) -> Array:
+        return self.solved[1] if self.estimates.states is None else self.estimates.states
+
+    @cached_property
+    def anchors(self) -> Array | None:
+        """The fitted states by row, if the system is so sensitive that one solve strays from them."""
+        if (
+            self.estimates.means is None
+            or self.problem.fits > 1
+            or not self.estimates.converged.all()
+        ):
+            return None
+        with np.errstate(all="ignore"):
+            curvature = likelihood.slopes(self.problem, self.means, self.estimates.spread)[1]
+            gap = np.abs(self.solved[0] - self.means) - 1e-6 * likelihood.data_sizes(self.problem)
+            strays = ~(gap * np.sqrt(curvature) <= _STRAYS) & self.problem.measured
+        return self.estimates.states if strays.any() else None
+
+    @cached_property
+    def ssr(self) -> Array:
+        problem, ssr = self.problem, likelihood.residual_squares(self.problem, self.means)
+        return np.where(
+            np.isnan(self.estimates.unknowns).any(axis=1) | (problem.counts.sum(1) == 0),
+            np.nan,
+            ssr,
+        )
+
+    @cached_property
+    def llf(self) -> Array:
+        with np.errstate(all="ignore"):
+            return likelihood.log_likelihood(self.problem, self.means, self.estimates.spread)
+
+    def criterion(self, penalty: Array | float) -> Array:
+        """AIC or BIC, by the `penalty` for each estimate, spreads included."""
+        return np.asarray(penalty * (self.count + self.problem.noise.count) - 2 * self.llf)
+
+    @cached_property
+    def residuals(self) -> Array:
+        """(S, N, c) on the noise's scale; NaN where blank or censored."""
+        residuals = self.problem.values - self.means
+        return (
+            residuals
+            if self.problem.sides is None
+            else np.where(self.problem.sides == 0, residuals, np.nan)
+        )
+
+    @cached_property
+    def standardised(self) -> Array:
+        """Deviance residuals, which are close to standard normal under any family."""
+        problem, out = self.problem, np.empty(self.means.shape)
+        spreads = problem.cell_spreads(self.estimates.spread)
+        with np.errstate(all="ignore"):
+            for c, family in enumerate(problem.noise.families):
+                y, mean, spread = problem.values[..., c], self.means[..., c], spreads[..., c]
+                excess = family.cost(y, mean, spread, None) - family.cost(y, y, spread, None)
+                out[..., c] = np.sign(self.residuals[..., c]) * np.sqrt(2 * np.maximum(excess, 0))
+        return out
+
+    def require_curve(self, purpose: str) -> None:
+        if not np.isfinite(self.means[self.problem.measured]).all():
+            raise FitError(
+                f"{purpose} needs the fitted curve, and the equations could not be solved at "
+                'these estimates. Use method="ml".'
+            )
+
+    def require_likelihood(self, purpose: str) -> None:
+        if self.direct:
+            raise FitError(
+                f'{purpose} needs a maximised likelihood, which the method "{self.recipe.method}" '
+                'does not give. Fit with method="ml".'
+            )

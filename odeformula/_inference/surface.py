@@ -1,0 +1,35 @@
+"""The sum of squares over a grid of two unknowns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._estimators import likelihood
+from .._observations.problem import Problem
+from .._solver.integrate import solved_means
+from .._types import Array
+from .batches import batch_sizes, run_batches
+from .fitted import Fitted
+
+_WORK = 100_000  # evaluations of the rates at one point of the grid
+
+
+def sum_of_squares(
+    fitted: Fitted, places: Sequence[int], axes: Sequence[Array], n_jobs: int | None
+) -> Array:
+    """(len(axes[1]), len(axes[0])), with the other unknowns at their estimates; NaN if unsolvable."""
+    grid = np.meshgrid(*axes)
+    unknowns = np.repeat(fitted.estimates.unknowns, grid[0].size, axis=0)
+    unknowns[:, places] = np.column_stack([values.ravel() for values in grid])
+    sizes = batch_sizes(len(unknowns), fitted.problem, direct=True)
+    batches = ((fitted.problem, part) for part in np.split(unknowns, np.cumsum(sizes)[:-1]))
+    return np.concatenate(run_batches(_batch, batches, sizes, n_jobs, "surface")).reshape(
+        grid[0].shape
+    )
+
+
+def _batch(problem: Problem, unknowns: Array) -> Array:
+    stack = problem.pick([0] * len(unknowns))
+    return likelihood.residual_squares(stack, solved_means(stack, unknowns, _WORK)[0])
