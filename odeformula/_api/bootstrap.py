@@ -1,0 +1,110 @@
+"""The result of `fit.bootstrap`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from .._errors import warn
+from .._inference import derived
+from .._inference.bootstrap import Replicates, interval
+from .tables import derived_table
+
+if TYPE_CHECKING:
+    from .._views.document import Document
+
+
+class Bootstrap:
+    """Refits of resampled data. An interval's `method` is "percentile" or "basic".
+
+    >>> import odeformula as odf
+    >>> data = odf.datasets.load("paramecium").query("colony == 'A'")
+    >>> fit = odf.ode("d(log X) = a - b*X", data, time="day", initial={"X": 2}).fit()
+    >>> boot = fit.bootstrap(200, seed=1)
+    >>> boot.failures, boot.samples.shape, boot.conf_int(method="basic").shape
+    (0, (200, 2), (2, 2))
+    >>> bool(boot.derive("a/b")["ci_lower"].iloc[0] > 400)
+    True
+    >>> "a/b" in str(boot.summary(derive=["a/b"]))
+    True
+    """
+
+    def __init__(self, replicates: Replicates) -> None:
+        self._replicates, self._fitted = replicates, replicates.fitted
+
+    @property
+    def samples(self) -> pd.DataFrame:
+        """The estimates of each replicate that succeeded, indexed by its number."""
+        kept = self._replicates.succeeded
+        index = pd.Index(np.flatnonzero(kept), name="replicate")
+        return pd.DataFrame(
+            self._replicates.unknowns[kept, : self._fitted.count], index, self._fitted.names
+        )
+
+    @property
+    def failures(self) -> int:
+        """How many replicates failed. The summary gives the commonest reason."""
+        return int((~self._replicates.succeeded).sum())
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard deviation of the samples."""
+        return self.samples.std()
+
+    def conf_int(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
+        """Lower and upper limits, in the columns 0 and 1."""
+        return pd.DataFrame(
+            interval(self.samples.to_numpy(), self._fitted.params[0], alpha, method),
+            self._fitted.names,
+        )
+
+    def derive(
+        self, expression: str, alpha: float = 0.05, method: str = "percentile"
+    ) -> pd.DataFrame:
+        """As the fit's `derive`, with the bootstrap's standard error and interval."""
+        fitted, unknowns = self._fitted, self._replicates.unknowns[self._replicates.succeeded]
+        function = derived.read(fitted, expression)
+        with np.errstate(all="ignore"):
+            centre = function(fitted.problem, fitted.estimates.unknowns)
+            samples = function(fitted.problem.pick([0] * len(unknowns)), unknowns).reshape(
+                len(unknowns), -1
+            )
+        if not (finite := np.isfinite(samples).all(axis=1)).all():
+            warn(
+                f"{expression} has no finite value in {(~finite).sum()} of "
+                f"{len(finite)} replicates, which are left out."
+            )
+        samples = samples[finite] if finite.sum() > 1 else np.full((2, len(centre)), np.nan)
+        ends = interval(samples, centre, alpha, method)
+        return derived_table(
+            fitted.study, expression, [centre, samples.std(axis=0, ddof=1), *ends.T]
+        )
+
+    def summary(
+        self, alpha: float = 0.05, method: str = "percentile", derive: Sequence[str] = ()
+    ) -> Document:
+        """The estimates with bootstrap errors and intervals, and those of any `derive`d quantities."""
+        from .._views.summary import bootstrap_summary, interval_table
+
+        names = list(self._fitted.names)
+        blocks = [np.column_stack([self._fitted.params[0], self.bse, self.conf_int(alpha, method)])]
+        for expression in [derive] if isinstance(derive, str) else derive:
+            table = self.derive(expression, alpha, method)
+            names += (
+                [expression]
+                if len(table) == 1
+                else [f"{expression} [{label}]" for label in self._fitted.study.groups.labels]
+            )
+            blocks.append(table.to_numpy())
+        rows = np.concatenate(blocks)
+        return bootstrap_summary(
+            self._replicates,
+            interval_table(names, rows[:, 0], rows[:, 1], rows[:, 2:], alpha),
+            method,
+        )
+
+    def __repr__(self) -> str:
+        return str(self.summary())

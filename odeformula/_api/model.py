@@ -1,0 +1,267 @@
+"""`ode`, and the model that it returns."""
+
+from __future__ import annotations
+
+import os
+import time as _time
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._errors import FormulaError, warn
+from .._estimators.methods import METHODS, recipe_for
+from .._files.tables import as_table
+from .._inference.fitted import Fitted
+from .._observations import request as arguments
+from .._observations.domains import check_domains
+from .._observations.study import Study, assemble
+from .results import Results
+
+if TYPE_CHECKING:
+    from .._inference.regressions import Design
+    from .each import EachResults
+
+
+def ode(
+    formula: str,
+    data: Any,
+    *,
+    time: str | None = None,
+    initial: Mapping[str, float | str] | None = None,
+    t0: Any = None,
+    noise: str | Mapping[str, str] | None = None,
+    sigma: float | str | Mapping[str, float] | None = None,
+    weights: str | Mapping[str, str] | None = None,
+    fixed: Mapping[str, float] | None = None,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    groups: str | Sequence[str] | None = None,
+    inputs: Any = None,
+    interpolate: Mapping[str, str] | None = None,
+    doses: Any = None,
+    censored: Mapping[str, Any] | None = None,
+) -> Model:
+    """A differential equation model of a table. Call `fit()` on it.
+
+    Parameters
+    ----------
+    formula
+        Equations, as terms (`d(log X) ~ 1 + I(X)`) or arithmetic (`d(X) = r*X*(1 - X/K)`);
+        shorthands (`in_bed = I`); and covariate lines (`r ~ 1 + C(strain)`).
+    data
+        A DataFrame, a dict of columns, or a file's path. It is never changed.
+    time
+        The time column; not needed if it is called `t` or `time`. Dates count in days.
+    initial
+        Known initial states on their own scale, as numbers or arithmetic. Others are estimated.
+    t0
+        When the initial states hold: a time, or "first" (each series' first row or dose).
+    noise
+        "normal", "lognormal", "poisson" or "negbin", or a dict by observed name. By default it
+        is normal on the scale of each left side.
+    sigma
+        A number or a dict, if known. Else one is estimated for each observed name; "pooled"
+        estimates one for all, and "spline" uses the paper's natural spline.
+    weights
+        Arithmetic of columns that gives inverse variances, up to σ²: `{"X": "1/sd^2"}`.
+    fixed, bounds
+        `{"N": 763}`, and `{"k": (0, None)}`.
+    groups
+        The column or columns that tell series apart. Each has its own initial states.
+    inputs, interpolate
+        A table of known functions of time. Each is held between rows, unless `{"u": "linear"}`.
+    doses
+        A table with the time, `state`, `amount` and, for an infusion, `duration`.
+    censored
+        `{"V": "below"}`: where the column `below` is true, V lay below the value in its cell.
+        `{"V": "<"}` reads cells such as `<100`; `{"V": {"above": "high"}}` gives upper limits.
+
+    Examples
+    --------
+    >>> import odeformula as odf
+    >>> data = odf.datasets.load("paramecium").query("colony == 'A'")
+    >>> model = odf.ode("d(log X) = r*(1 - X/K)", data, time="day", initial={"X": 2})
+    >>> round(float(model.fit("ml").params["K"]))
+    546
+    """
+    sources = [
+        os.path.abspath(os.path.expanduser(t))
+        for t in (data, inputs, doses)
+        if isinstance(t, (str, os.PathLike))
+    ]
+    request = make_request(
+        formula,
+        data,
+        time=time,
+        initial=initial,
+        t0=t0,
+        noise=noise,
+        sigma=sigma,
+        weights=weights,
+        fixed=fixed,
+        bounds=bounds,
+        groups=groups,
+        inputs=inputs,
+        interpolate=interpolate,
+        doses=doses,
+        censored=censored,
+    )
+    return Model(assemble(request), sources)
+
+
+def make_request(formula: Any, data: Any, **given: Any) -> arguments.Request:
+    """Check the form of `ode`'s arguments, and take our own copies of them."""
+    if not isinstance(formula, str):
+        raise FormulaError(
+            'The formula comes first, as text such as "d(X) = r*X", not a '
+            f"{type(formula).__name__}."
+        )
+    checks = {
+        "time": str,
+        "initial": arguments.initial_values,
+        "fixed": lambda value: arguments.numbers_by_name(value, "fixed", '{"N": 763}'),
+        "bounds": arguments.bound_pairs,
+        "groups": arguments.group_columns,
+        "interpolate": lambda value: arguments.by_name(value, "interpolate", '{"u": "linear"}'),
+        "censored": lambda value: arguments.plain(
+            arguments.by_name(value, "censored", '{"V": "below"}')
+        ),
+        "inputs": as_table,
+        "doses": as_table,
+    }
+    checked = {
+        name: checks.get(name, arguments.plain)(value)
+        for name, value in given.items()
+        if value is not None
+    }  # type: ignore[operator]
+    return arguments.Request(formula, as_table(data), **checked)
+
+
+class Model:
+    """A formula with its data, as `odeformula.ode` returns it.
+
+    >>> import odeformula as odf
+    >>> model = odf.ode("d(X) = -k*X", {"t": [0, 1, 2, 3], "X": [8.1, 3.9, 2.1, 0.9]})
+    >>> model.param_names
+    ['k', 'X(t0)']
+    """
+
+    def __init__(self, study: Study, sources: Sequence[str] = ()) -> None:
+        self._study, self._sources = study, tuple(sources)
+
+    @property
+    def formula(self) -> str:
+        """The formula, as it was given."""
+        return self._study.request.formula
+
+    @property
+    def param_names(self) -> list[str]:
+        """The names of all that a fit estimates."""
+        return list(self._study.names)
+
+    def __repr__(self) -> str:
+        from .._views import description
+
+        lines = description.equations(self._study) + description.names(self._study)
+        return "\n  ".join(["odeformula model", *lines])
+
+    def fit(self, method: str | None = None, **options: Any) -> Results:
+        """Estimate the parameters. No method needs start values.
+
+        `method` is "bcls" by default for one complete series with parameters that enter simply,
+        and else "ml".
+
+        | method | options |
+        |---|---|
+        | "bcls", "ls" | `quadrature`: "trapezoid", "left" or "spline" |
+        | "psls" | `bandwidth`; `smoother`: "r" or "numpy"; `smooth`: "terms" or "states" |
+        | "nls", "ml" | `start`: a dict by name |
+
+        Every method takes `cov_type`, "nonrobust" or "cluster"; ten or more series are clustered
+        by default. A fit with no estimate raises; one that did not converge warns.
+
+        >>> import odeformula as odf
+        >>> model = odf.ode("d(X) = -k*X", {"t": [0, 1, 2, 3], "X": [8.1, 3.9, 2.1, 0.9]})
+        >>> model.fit().method, model.fit("ml").converged
+        ('bcls', True)
+        """
+        started = _time.perf_counter()
+        fitted = self._fitted(method, options)
+        if (fault := fitted.estimates.faults[0]) is not None:
+            if (
+                np.isnan(fitted.estimates.unknowns).any()
+                or not np.isfinite(fitted.estimates.spread).all()
+            ):
+                raise self._placed(fault)
+            warn(f"The fit did not converge. {fault}")
+        return Results(self, fitted, _time.perf_counter() - started)
+
+    def _fitted(self, method: str | None, options: dict[str, Any]) -> Fitted:
+        study = self._study
+        recipe = recipe_for(study, study.problem, method, arguments.plain(options))
+        if METHODS[recipe.method].direct:
+            check_domains(study)
+        return Fitted(study, study.problem, recipe, recipe.run(study.problem))
+
+    def _placed(self, fault: Exception) -> Exception:
+        """The fault, with the first series that lacks measurements if that may be its cause."""
+        study = self._study
+        present = study.problem.measured.any(axis=1)
+        for lacking, words in (
+            (~present.any(axis=1), "is empty"),
+            (~present.all(axis=1), "lacks an observed name"),
+        ):
+            if study.groups.columns and lacking.any():
+                return type(fault)(
+                    f"The series{study.groups.named(int(lacking.argmax()))} {words}. {fault}"
+                )
+        return fault
+
+    def fit_each(
+        self, method: str | None = None, n_jobs: int | None = 1, **options: Any
+    ) -> EachResults:
+        """Fit every group alone, on `n_jobs` workers. One that fails gets its reason in the table.
+
+        >>> import odeformula as odf
+        >>> data = odf.datasets.load("paramecium")
+        >>> model = odf.ode("d(log X) = a - b*X", data, time="day", groups="colony", initial={"X": 2})
+        >>> model.fit_each("ml").table["a"].round(3).tolist()
+        [0.789, 0.837, 0.892]
+        """
+        from .._inference.each import fit_each
+        from .each import EachResults
+
+        fitted = fit_each(self._study, method, arguments.plain(options), n_jobs)
+        if failed := int((~fitted.estimates.converged).sum()):
+            warn(
+                f"{failed} of {fitted.problem.fits} fits failed or did not "
+                "converge. The table's `message` says why."
+            )
+        return EachResults(fitted)
+
+    def design(self, method: str = "bcls", **options: Any) -> dict[str, Design]:
+        """For each state, the `response` and the integrated, corrected `design` of a direct fit.
+
+        A later stage's terms hold the earlier stages' estimates.
+
+        >>> import odeformula as odf
+        >>> model = odf.ode("d(X) ~ 0 + X", {"t": [0, 1, 2], "X": [1, 2, 4]}, initial={"X": 1})
+        >>> response, design = model.design()["X"]
+        >>> response.tolist(), design["X"].tolist()
+        ([1.0, 3.0], [1.5, 4.5])
+        """
+        from .._inference.regressions import designs
+
+        fitted = self._fitted(
+            arguments.one_of(method, "`method`", [m for m, row in METHODS.items() if row.direct]),
+            options,
+        )
+        # Collinear terms are a reason to look at the design, so only other faults stop it.
+        fault = fitted.estimates.faults[0]
+        if (
+            fault is not None
+            and np.isnan(fitted.estimates.unknowns).any()
+            and "collinear" not in str(fault)
+        ):
+            raise self._placed(fault)
+        return designs(fitted)

@@ -1,0 +1,116 @@
+"""The results of `fit.profile` and `fit.surface`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import FormulaError, choices, listed, warn
+from .._inference import profile
+from .._inference.fitted import Fitted
+from .._inference.surface import sum_of_squares
+from .._observations.request import by_name, finite_number
+
+
+def _places(fitted: Fitted, names: Iterable[str]) -> list[int]:
+    known = fitted.study.names
+    if unknown := [name for name in names if name not in known]:
+        raise FormulaError(
+            f"The fit has no estimate {unknown[0]!r}. {choices(unknown[0], known, 'estimates')}"
+        )
+    return [known.index(name) for name in names]
+
+
+class Profile:
+    """Profiles of the likelihood. An interval is infinite where the data gives no limit.
+
+    >>> import odeformula as odf
+    >>> fit = odf.ode("d(X) = -k*X", {"t": [0, 1, 2, 3, 4], "X": [8.1, 3.9, 2.1, 0.9, 0.6]}).fit("ml")
+    >>> profile = fit.profile()
+    >>> profile.conf_int().round(2).loc["k"].tolist()
+    [0.64, 0.77]
+    >>> profile.table.columns.tolist(), len(profile.plot().axes)
+    (['parameter', 'value', 'tau'], 2)
+    """
+
+    def __init__(self, fitted: Fitted, names: Any, alpha: float) -> None:
+        if names is None:
+            names = fitted.names if fitted.problem.group == 1 else fitted.study.coefficients
+        names = [names] if isinstance(names, str) else list(names)
+        self._fitted, self._alpha = fitted, alpha
+        self._arms = dict(zip(names, profile.walk(fitted, _places(fitted, names), alpha)))
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """Each held `value` of each `parameter`, with `tau`, the signed root of the deviance."""
+        rows = [
+            (name, value, way * tau)
+            for name, (low, high) in self._arms.items()
+            for way, values, taus in (
+                (-1, low.values[:0:-1], low.taus[:0:-1]),
+                (1, high.values, high.taus),
+            )
+            for value, tau in zip(values, taus)
+        ]
+        return pd.DataFrame(rows, columns=["parameter", "value", "tau"])
+
+    def conf_int(self, alpha: float | None = None) -> pd.DataFrame:
+        """Lower and upper limits, in the columns 0 and 1."""
+        cutoff = profile.cutoff(self._fitted, self._alpha if alpha is None else alpha)
+        ends = pd.DataFrame(
+            [[arm.limit(cutoff) for arm in arms] for arms in self._arms.values()], list(self._arms)
+        )
+        if len(lost := ends.index[ends.isna().any(axis=1)]):
+            warn(
+                f"The profile of {listed(lost)} could not be followed to a limit, which is NaN. "
+                "For a very small alpha, pass it to profile()."
+            )
+        return ends
+
+    def plot(self, ax: Any = None) -> Any:
+        """A figure with a panel for each profile."""
+        from .._views.diagnostics import plot_profiles
+
+        return plot_profiles(self._arms, profile.cutoff(self._fitted, self._alpha), self._alpha, ax)
+
+    def __repr__(self) -> str:
+        ends = self.conf_int().set_axis(["lower", "upper"], axis=1)
+        return f"Profile-likelihood intervals ({1 - self._alpha:.0%})\n{ends!r}"
+
+
+class Surface:
+    """The sum of squares over two unknowns. In `table` the first runs across, the second down.
+
+    >>> import odeformula as odf
+    >>> fit = odf.ode("d(X) = -k*X", {"t": [0, 1, 2, 3], "X": [8.1, 3.9, 2.1, 0.9]}).fit()
+    >>> surface = fit.surface({"k": [0.5, 0.7, 0.9], "X(t0)": [7, 8, 9]})
+    >>> float(surface.table.loc[8].idxmin()), surface.plot().axes[0].get_xlabel()
+    (0.7, 'k')
+    """
+
+    def __init__(self, fitted: Fitted, grid: Any, n_jobs: int | None) -> None:
+        example = '{"a": np.linspace(0, 1, 50), "b": np.linspace(0, 2, 50)}'
+        grid = by_name(grid, "grid", example)
+        if len(grid) != 2 or any(
+            np.ndim(values) != 1 or len(values) < 2 for values in grid.values()
+        ):
+            raise FormulaError(
+                f"A surface needs two unknowns, each with several values: {example}."
+            )
+        axes = [
+            pd.Index([finite_number(v, f"A value of {name!r}") for v in values], name=name)
+            for name, values in grid.items()
+        ]
+        values = sum_of_squares(
+            fitted, _places(fitted, grid), [axis.to_numpy() for axis in axes], n_jobs
+        )
+        self.table = pd.DataFrame(values, index=axes[1], columns=axes[0])
+
+    def plot(self, ax: Any = None, levels: Any = 24) -> Any:
+        """A contour plot. `levels` is how many contours, at quantiles, or a list of them."""
+        from .._views.diagnostics import plot_surface
+
+        return plot_surface(self.table, ax, levels)

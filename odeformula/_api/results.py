@@ -1,0 +1,407 @@
+"""The result of a fit, under statsmodels' names."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .._inference.fitted import Fitted
+from .._types import Array
+
+if TYPE_CHECKING:
+    from .._views.document import Document
+    from .bootstrap import Bootstrap
+    from .model import Model
+    from .prediction import Prediction
+    from .profile import Profile, Surface
+
+
+class Results:
+    """What every method returns. The curve and the cautions are worked out when first asked for.
+
+    >>> import odeformula as odf
+    >>> data = odf.datasets.load("paramecium").query("colony == 'A'")
+    >>> fit = odf.ode("d(log X) = a - b*X", data, time="day", initial={"X": 2}).fit("ml")
+    >>> fit.params.round(4).to_dict(), fit.nobs, fit.converged
+    ({'a': 0.7889, 'b': 0.0014}, 18, True)
+    """
+
+    def __init__(self, model: Model, fitted: Fitted, seconds: float = np.nan) -> None:
+        self._model, self._fitted, self._seconds = model, fitted, seconds
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Results, (self._model, self._fitted, self._seconds)
+
+    def __repr__(self) -> str:
+        state = "" if self.converged else ", NOT CONVERGED"
+        shown = ", ".join(f"{name}={value:.4g}" for name, value in self.params.head(8).items())
+        return (
+            f"<odeformula fit ({self.method}{state}): {shown}{', ...' * (self._fitted.count > 8)}>"
+        )
+
+    @cached_property
+    def _index(self) -> pd.Index:
+        return pd.Index(self._fitted.names, dtype=object)
+
+    def _series(self, values: Array) -> pd.Series:
+        return pd.Series(values[0, : self._fitted.count].copy(), self._index.view(), copy=False)
+
+    def _by_observed(self, cells: Array) -> pd.DataFrame:
+        study = self._fitted.study
+        return pd.DataFrame(
+            study.by_row(cells), study.sheet.frame.index, [q.name for q in study.system.observed]
+        )
+
+    def _spreads(self, kind: str) -> pd.Series:
+        fitted = self._fitted
+        has = [family.spread_name == kind for family in fitted.problem.noise.families]
+        return pd.Series(
+            np.where(has, fitted.estimates.spread[0], np.nan),
+            [q.name for q in fitted.system.observed],
+            name=kind,
+        )
+
+    @property
+    def model(self) -> Model:
+        """The model that was fitted."""
+        return self._model
+
+    @property
+    def method(self) -> str:
+        """The method that ran, such as "bcls"."""
+        return self._fitted.recipe.method
+
+    @property
+    def converged(self) -> bool:
+        """Whether the method reached one definite answer. If not, `notes` says why."""
+        return bool(self._fitted.estimates.converged[0])
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates: parameters, then initial states."""
+        return self._series(self._fitted.params)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors; infinite for what the data does not determine."""
+        return self._series(self._fitted.errors)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Each estimate over its standard error."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided, for each estimate against 0."""
+        return self._series(self._fitted.pvalues)
+
+    @property
+    def nobs(self) -> int:
+        """The measured cells, over all observed names."""
+        return int(self._fitted.problem.counts.sum())
+
+    @property
+    def df_resid(self) -> int:
+        """`nobs` less the number of estimates."""
+        return int(self._fitted.df_resid[0])
+
+    @property
+    def fittedvalues(self) -> pd.DataFrame:
+        """The solved ODE at the data's rows, on the noise's scale; a column an observed name."""
+        problem = self._fitted.problem
+        means = self._fitted.means
+        return self._by_observed(
+            means
+            if problem.openings is None
+            else np.where(np.isnan(problem.openings), np.nan, means)
+        )
+
+    @property
+    def resid(self) -> pd.DataFrame:
+        """Data less fitted values; NaN for a cell that is blank, censored or no measurement."""
+        return self._by_observed(self._fitted.residuals)
+
+    @property
+    def ssr(self) -> float:
+        """The sum of squared residuals, times any `weights`."""
+        return float(self._fitted.ssr[0])
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood of the solved ODE, on the data's own scale."""
+        return float(self._fitted.llf[0])
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, which counts estimated σs and dispersions."""
+        return float(self._fitted.criterion(2)[0])
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian criterion, likewise."""
+        return float(self._fitted.criterion(np.log(self.nobs))[0])
+
+    @property
+    def sigma(self) -> pd.Series:
+        """σ by observed name, on its noise's scale; NaN for counts."""
+        return self._spreads("sigma")
+
+    @property
+    def dispersion(self) -> pd.Series:
+        """α by observed name, where the variance is μ + αμ²; NaN unless the noise is "negbin"."""
+        return self._spreads("dispersion")
+
+    @cached_property
+    def _notes(self) -> list[str]:
+        from .._inference.cautions import cautions
+
+        return cautions(self._fitted)
+
+    @property
+    def notes(self) -> list[str]:
+        """The cautions that the summary prints."""
+        return list(self._notes)
+
+    @cached_property
+    def ols(self) -> dict[str, Any]:
+        """The statsmodels OLS results behind a direct fit, by state, with our covariance."""
+        from .._inference.regressions import ols_results
+
+        return ols_results(self._fitted) if self._fitted.direct else {}
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Lower and upper limits, in the columns 0 and 1.
+
+        >>> import odeformula as odf
+        >>> data = odf.datasets.load("paramecium").query("colony == 'A'")
+        >>> fit = odf.ode("d(log X) = a - b*X", data, time="day", initial={"X": 2}).fit("ml")
+        >>> fit.conf_int().loc["a"].round(3).tolist()
+        [0.735, 0.843]
+        """
+        reach = self._fitted.critical(alpha)[0] * self.bse
+        return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
+
+    def cov_params(self) -> pd.DataFrame:
+        """The estimates' covariance.
+
+        >>> import odeformula as odf
+        >>> data = odf.datasets.load("paramecium").query("colony == 'A'")
+        >>> fit = odf.ode("d(log X) = a - b*X", data, time="day", initial={"X": 2}).fit("ml")
+        >>> fit.cov_params().shape
+        (2, 2)
+        """
+        count = self._fitted.count
+        matrix, loose = (
+            self._fitted.estimates.covariance.dense()[:count, :count],
+            np.isinf(self._fitted.errors[0, :count]),
+        )
+        matrix[loose], matrix[:, loose] = np.nan, np.nan
+        matrix[loose, loose] = np.inf
+        return pd.DataFrame(matrix, self._index, self._index)
+
+    def t_test(self, r_matrix: Any, use_t: bool | None = None) -> Any:
+        """statsmodels' test of linear hypotheses, one at a time, as text or a matrix.
+
+        >>> import odeformula as odf
+        >>> data = odf.datasets.load("paramecium").query("colony == 'A'")
+        >>> fit = odf.ode("d(log X) = a - b*X", data, time="day", initial={"X": 2}).fit("ml")
+        >>> round(float(fit.t_test("a = 0.8").pvalue), 2)
+        0.67
+        """
+        from .._inference.hypotheses import linear_test
+
+        return linear_test(self._fitted, "t_test", r_matrix, use_t=use_t)
+
+    def wald_test(self, r_matrix: Any, use_f: bool | None = None, scalar: bool = True) -> Any:
+        """statsmodels' joint test of linear hypotheses.
+
+        >>> import odeformula as odf
+        >>> data = odf.datasets.load("paramecium").query("colony == 'A'")
+        >>> fit = odf.ode("d(log X) = a - b*X", data, time="day", initial={"X": 2}).fit("ml")
+        >>> bool(fit.wald_test("a = 0.8, b = 0.0015").pvalue > 0.05)
+        True
+        """
+        from .._inference.hypotheses import linear_test
+
+        return linear_test(self._fitted, "wald_test", r_matrix, use_f=use_f, scalar=scalar)
+
+    def summary(self, alpha: float = 0.05) -> Document:
+        """The statsmodels summary: print it, or call `as_latex()`, `as_html()` or `as_csv()`.
+
+        >>> import odeformula as odf
+        >>> data = odf.datasets.load("paramecium").query("colony == 'A'")
+        >>> fit = odf.ode("d(log X) = a - b*X", data, time="day", initial={"X": 2}).fit("ml")
+        >>> "Maximum likelihood" in str(fit.summary())
+        True
+        """
+        from .._views.summary import fit_summary
+
+        return fit_summary(self._fitted, self.notes, alpha)
+
+    def derive(self, expression: str, alpha: float = 0.05) -> pd.DataFrame:
+        """A function of the parameters, fixed values, and states or shorthands at a time.
+
+        It has a row for each group where they differ.
+
+        >>> import odeformula as odf
+        >>> data = odf.datasets.load("paramecium").query("colony == 'A'")
+        >>> fit = odf.ode("d(log X) = a - b*X", data, time="day", initial={"X": 2}).fit("ml")
+        >>> fit.derive("a/b").round().iloc[0].tolist()
+        [546.0, 38.0, 464.0, 627.0]
+        >>> round(float(fit.derive("X(10) - X(5)")["estimate"].iloc[0]))
+        408
+        """
+        from .each import derive
+
+        return derive(self._fitted, expression, alpha)
+
+    def predict(
+        self,
+        times: Any = None,
+        *,
+        initial: Mapping[str, float | str] | None = None,
+        inputs: Any = None,
+        doses: Any = None,
+    ) -> pd.DataFrame:
+        """The states and shorthands on their own scale, beside the group and time columns.
+
+        `times` is a list for every series, or a table with the time and group columns; by default
+        the data's rows. `initial` and `inputs` replace those that they name; `doses` replaces all.
+
+        >>> import odeformula as odf
+        >>> data = odf.datasets.load("paramecium").query("colony == 'A'")
+        >>> fit = odf.ode("d(log X) = a - b*X", data, time="day", initial={"X": 2}).fit("ml")
+        >>> fit.predict([0, 30], initial={"X": 10})["X"].round().tolist()
+        [10.0, 546.0]
+        """
+        from .prediction import Query, predict
+
+        return predict(self._fitted, Query.of(self._fitted.study, times, initial, inputs, doses))
+
+    def get_prediction(
+        self,
+        times: Any = None,
+        *,
+        initial: Mapping[str, float | str] | None = None,
+        inputs: Any = None,
+        doses: Any = None,
+    ) -> Prediction:
+        """As `predict`, with bands for the curve and for new observations.
+
+        >>> import odeformula as odf
+        >>> data = odf.datasets.load("paramecium").query("colony == 'A'")
+        >>> fit = odf.ode("d(log X) = a - b*X", data, time="day", initial={"X": 2}).fit("ml")
+        >>> fit.get_prediction([10]).conf_int().round().tolist()
+        [[435.0, 564.0]]
+        """
+        from .prediction import Prediction, Query
+
+        return Prediction(self._fitted, Query.of(self._fitted.study, times, initial, inputs, doses))
+
+    def bootstrap(
+        self,
+        replicates: int = 1000,
+        kind: str = "parametric",
+        seed: Any = None,
+        n_jobs: int | None = 1,
+    ) -> Bootstrap:
+        """Refit new data about the solved curve: drawn from the noise, or its "residual"s resampled.
+
+        >>> import odeformula as odf
+        >>> data = odf.datasets.load("paramecium").query("colony == 'A'")
+        >>> fit = odf.ode("d(log X) = a - b*X", data, time="day", initial={"X": 2}).fit("ml")
+        >>> fit.bootstrap(20, seed=1).samples.shape
+        (20, 2)
+        """
+        from .._inference.bootstrap import bootstrap
+        from .bootstrap import Bootstrap
+
+        return Bootstrap(bootstrap(self._fitted, replicates, kind, seed, n_jobs))
+
+    def profile(self, names: str | Sequence[str] | None = None, alpha: float = 0.05) -> Profile:
+        """Profile-likelihood intervals; by default of all but the initial states of groups.
+
+        >>> import odeformula as odf
+        >>> data = odf.datasets.load("paramecium").query("colony == 'A'")
+        >>> fit = odf.ode("d(log X) = a - b*X", data, time="day", initial={"X": 2}).fit("ml")
+        >>> fit.profile("a").conf_int().round(2).loc["a"].tolist()
+        [0.74, 0.85]
+        """
+        from .profile import Profile
+
+        return Profile(self._fitted, names, alpha)
+
+    def surface(self, grid: Mapping[str, Sequence[float]], n_jobs: int | None = 1) -> Surface:
+        """The sum of squares over a grid of two unknowns, with the others at their estimates.
+
+        >>> import odeformula as odf
+        >>> data = odf.datasets.load("paramecium").query("colony == 'A'")
+        >>> fit = odf.ode("d(log X) = a - b*X", data, time="day", initial={"X": 2}).fit("ml")
+        >>> fit.surface({"a": [0.7, 0.8, 0.9], "b": [0.001, 0.0015]}).table.shape
+        (2, 3)
+        """
+        from .profile import Surface
+
+        return Surface(self._fitted, grid, n_jobs)
+
+    def plot(self, ax: Any = None, bands: bool = True, alpha: float = 0.05) -> Any:
+        """A matplotlib figure of the data and the solved curve, a panel an observed name.
+
+        >>> import odeformula as odf
+        >>> data = odf.datasets.load("paramecium").query("colony == 'A'")
+        >>> fit = odf.ode("d(log X) = a - b*X", data, time="day", initial={"X": 2}).fit("ml")
+        >>> fit.plot().axes[0].get_xlabel()
+        'day'
+        """
+        from .._views.plots import plot_fit
+
+        return plot_fit(self._fitted, ax, bands, alpha)
+
+    def plot_diagnostics(self) -> Any:
+        """A figure of residuals by time and by level, a Q-Q plot, and a system's phase plane.
+
+        >>> import odeformula as odf
+        >>> data = odf.datasets.load("paramecium").query("colony == 'A'")
+        >>> fit = odf.ode("d(log X) = a - b*X", data, time="day", initial={"X": 2}).fit("ml")
+        >>> len(fit.plot_diagnostics().axes)
+        3
+        """
+        from .._views.diagnostics import plot_residuals
+
+        return plot_residuals(self._fitted)
+
+    def report(self, path: Any) -> None:
+        """Write one HTML file that needs no network: the summary, plots, call and versions.
+
+        >>> import odeformula as odf
+        >>> data = odf.datasets.load("paramecium").query("colony == 'A'")
+        >>> fit = odf.ode("d(log X) = a - b*X", data, time="day", initial={"X": 2}).fit("ml")
+        >>> fit.report("fit.html")
+        """
+        from .._views.report import page
+
+        self._write(path, lambda: page(self._fitted, self.notes))
+
+    def save(self, path: Any) -> None:
+        """Write the fit and its tables as JSON, for `odeformula.load`.
+
+        >>> import odeformula as odf
+        >>> data = odf.datasets.load("paramecium").query("colony == 'A'")
+        >>> fit = odf.ode("d(log X) = a - b*X", data, time="day", initial={"X": 2}).fit("ml")
+        >>> fit.save("fit.json")
+        """
+        from .storage import dumps
+
+        self._write(path, lambda: dumps(self._fitted))
+
+    def _write(self, path: Any, text: Any) -> None:
+        from .._files.writing import check_target, write_atomically
+
+        write_atomically(
+            check_target(path, self._model._sources), text().encode("utf-8", "replace")
+        )

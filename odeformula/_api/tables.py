@@ -1,0 +1,22 @@
+"""Small labelled tables that several kinds of result share."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from .._observations.study import Study
+from .._types import Array
+
+
+def derived_table(
+    study: Study, text: str, columns: list[Array], always_by_group: bool = False
+) -> pd.DataFrame:
+    """An estimate, standard error and two limits by series: one row if all series agree."""
+    values = np.column_stack(columns)
+    names = ["estimate", "std_err", "ci_lower", "ci_upper"]
+    alike = np.allclose(values[:, :2], values[:1, :2], rtol=1e-9, atol=0, equal_nan=True)
+    if not study.groups.columns or (alike and not always_by_group):
+        return pd.DataFrame(values[:1], index=[text], columns=names)
+    index = study.groups.table().set_index(list(study.groups.columns)).index
+    return pd.DataFrame(values, index=index, columns=names)

@@ -1,0 +1,76 @@
+"""Results as strict JSON, and as CSV that no spreadsheet will run."""
+
+from __future__ import annotations
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._api.results import Results
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, (dict, pd.Series)):
+        return {str(key): _strict(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_strict(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value if value is None or isinstance(value, (bool, int, float, str)) else str(value)
+
+
+def as_json(value: Any) -> str:
+    """What is not finite is null."""
+    return json.dumps(_strict(value), indent=2, allow_nan=False)
+
+
+def fit_object(fit: Results) -> dict[str, Any]:
+    names = [
+        "method",
+        "converged",
+        "params",
+        "bse",
+        "pvalues",
+        "sigma",
+        "dispersion",
+        "nobs",
+        "df_resid",
+        "ssr",
+    ]
+    names += ["notes"] if fit._fitted.direct else ["llf", "aic", "bic", "notes"]
+    ends = fit.conf_int()
+    intervals = {name: list(pair) for name, pair in zip(ends.index, ends.to_numpy())}
+    return {
+        "formula": fit.model.formula,
+        **{name: getattr(fit, name) for name in names},
+        "conf_int": intervals,
+    }
+
+
+def fit_table(fit: Results) -> pd.DataFrame:
+    ends = fit.conf_int()
+    columns = {
+        "estimate": fit.params,
+        "std_err": fit.bse,
+        "t": fit.tvalues,
+        "pvalue": fit.pvalues,
+        "ci_lower": ends[0],
+        "ci_upper": ends[1],
+    }
+    return pd.DataFrame(columns).rename_axis("name").reset_index()
+
+
+def _inert(cell: Any) -> Any:
+    runs = isinstance(cell, str) and (
+        cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r"))
+    )
+    return "'" + cell if runs else cell
+
+
+def as_csv(table: pd.DataFrame) -> str:
+    safe = table.astype(object).map(_inert).rename(columns=_inert)
+    return str(safe.to_csv(index=False, lineterminator="\n")).rstrip("\n")

@@ -1,0 +1,117 @@
+"""The command line's flags. Nothing heavy is imported here, so that `--help` is quick."""
+
+from __future__ import annotations
+
+import argparse
+
+from .. import __version__
+
+_EXAMPLE = """example:
+  odeformula fit "d(log X) ~ 1 + I(X)" data/paramecium.csv --time day --where colony=A --initial X=2
+
+exit status: 0 fitted, 1 the fit failed, 2 bad input"""
+
+# Flags that may be repeated, and take NAME=VALUE (several with commas) or one value for all.
+BY_NAME = {
+    "initial": "a known initial state, X=2 or 'S=N - I'",
+    "fixed": "a parameter's value, N=763",
+    "bounds": "k=0:10, or k=0: for no upper bound",
+    "noise": "normal, lognormal, poisson or negbin; or NAME=...",
+    "sigma": "a number, pooled or spline; or NAME=number",
+    "weights": "inverse variances, '1/sd^2'; or NAME=...",
+    "censored": "V=below for a true/false column, or 'V=<' for cells like <100",
+    "interpolate": "u=linear",
+}
+READING = ("sheet", "sep", "decimal", "encoding", "dayfirst", "header", "wide", "long", "keep")
+
+
+def _command(
+    commands: argparse._SubParsersAction, name: str, words: str
+) -> argparse.ArgumentParser:  # type: ignore[type-arg]
+    parser: argparse.ArgumentParser = commands.add_parser(
+        name,
+        help=words,
+        description=words,
+        epilog=_EXAMPLE,
+        allow_abbrev=False,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        usage="%(prog)s FORMULA DATA [options]",
+    )
+    parser.add_argument("formula", help='such as "d(X) = r*X*(1 - X/K)"')
+    parser.add_argument("data", help="a CSV, TSV, text or xlsx file, or - for standard input")
+
+    model = parser.add_argument_group("the model")
+    model.add_argument("--time", metavar="COLUMN", help="the time column")
+    model.add_argument("--t0", metavar="TIME", help="when the initial states hold, or 'first'")
+    model.add_argument(
+        "--where", action="append", metavar="COLUMN=VALUE", help="keep the rows with that value"
+    )
+    model.add_argument("--groups", action="append", metavar="COLUMN", help="tells series apart")
+    for flag, meaning in BY_NAME.items():
+        model.add_argument(f"--{flag}", action="append", metavar="...", help=meaning)
+    model.add_argument("--inputs", metavar="FILE", help="a table of known functions of time")
+    model.add_argument("--doses", metavar="FILE", help="a table with time, state, amount, duration")
+
+    method = parser.add_argument_group("the method")
+    if name == "fit":
+        method.add_argument("--method", help="bcls, ls, psls, nls or ml")
+        method.add_argument("--each", action="store_true", help="fit every group alone")
+        method.add_argument("--n-jobs", type=int, metavar="N", help="workers for --each")
+    else:
+        method.add_argument(
+            "--methods",
+            "--method",
+            action="extend",
+            nargs="+",
+            help="such as bcls,nls; default all",
+        )
+    method.add_argument("--quadrature", help="trapezoid, left or spline")
+    method.add_argument(
+        "--bandwidth", action="append", metavar="...", help="a number or a rule; or NAME=..."
+    )
+    method.add_argument("--smoother", help="r or numpy")
+    method.add_argument("--smooth", help="terms or states")
+    method.add_argument("--start", action="append", metavar="...", help="k=0.5")
+    method.add_argument("--cov-type", help="nonrobust or cluster")
+
+    reading = parser.add_argument_group("reading the data")
+    reading.add_argument("--sheet", help="a workbook's sheet, by name or by number from 0")
+    reading.add_argument("--sep", help="the separator: a character, tab or space")
+    reading.add_argument("--decimal", help="the decimal mark: . or ,")
+    reading.add_argument("--encoding")
+    reading.add_argument(
+        "--dayfirst", action=argparse.BooleanOptionalAction, help="how to read 03/04/2020"
+    )
+    reading.add_argument("--header", type=int, metavar="LINE", help="the line of column names")
+    reading.add_argument("--wide", metavar="NAME", help="each column is a well that measures NAME")
+    reading.add_argument(
+        "--long", nargs=2, metavar=("NAMES", "VALUES"), help="one column names the state"
+    )
+    reading.add_argument(
+        "--keep",
+        action="append",
+        metavar="COLUMN",
+        help="time and id columns, for --wide or --long",
+    )
+
+    output = parser.add_argument_group("output")
+    output.add_argument("--format", choices=("text", "json", "csv", "latex"), default="text")
+    output.add_argument("--plot", metavar="FILE", help="a picture: .png, .svg or .pdf")
+    if name == "fit":
+        output.add_argument("--report", metavar="FILE", help="one HTML page")
+        output.add_argument("--save", metavar="FILE", help="JSON, for odeformula.load")
+    return parser
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "odeformula",
+        description="Fit a differential equation as you would a regression.",
+        epilog=_EXAMPLE,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"odeformula {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    _command(commands, "fit", "Fit a formula to a table, and print the summary.")
+    _command(commands, "compare", "Fit by several methods, and print them side by side.")
+    return parser

@@ -1,0 +1,142 @@
+"""The model in words: the equations as understood, the noise, and the corrections."""
+
+from __future__ import annotations
+
+import numpy as np
+import sympy as sp
+
+from .._estimators.direct.plan import plan_for
+from .._estimators.direct.schemes import state_families
+from .._inference.cautions.model import corrections
+from .._inference.fitted import Fitted
+from .._observations.cells import for_each_observed
+from .._observations.study import Study
+from .._system.rungs import ladder
+from .document import figure
+
+_RUNGS = {
+    2: "The equations were fitted in stages, each given the estimates before it",
+    3: "The regression estimated combinations of the parameters, then solved for them",
+    4: "The parameters that enter nonlinearly were searched for, and the rest regressed",
+}
+
+
+def equations(study: Study) -> list[str]:
+    lines, several = [], len(study.system.states) > 1
+    states = {state.name: state for state in study.system.states}
+    for line in study.system.statements:
+        if line.kind != "equation":
+            lines.append(f"{line.left.text} {'=' if line.arithmetic else '~'} {line.right.text}")
+            continue
+        prefix = f"{line.name}~" if several else ""
+        terms = [
+            "*".join(
+                [
+                    f"[{prefix}{t.label}]",
+                    *(
+                        f.label.removeprefix("I") if f.label.startswith("I(") else f.label
+                        for f in t.factors
+                    ),
+                ]
+            )
+            for t in line.terms
+        ]
+        lines.append(
+            f"d({states[line.name].label})/dt = "
+            f"{line.right.text if line.arithmetic else ' + '.join(terms) or '0'}"
+        )
+    return lines
+
+
+def names(study: Study) -> list[str]:
+    """Which name is which, so that a misspelt one is seen."""
+    system, request, problem = study.system, study.request, study.problem
+    linear = {system.knowns[e.known].name: e.linear for e in problem.inputs}
+    rule = {True: " (linear between rows)", False: " (held between rows)", None: ""}
+    seen = {q.name: "" if q.column == q.name else f" (column {q.column})" for q in system.observed}
+    starts = {
+        name: value if isinstance(value, str) else f"{value:.10g}"
+        for name, value in request.initial.items()
+    }
+    starts |= dict.fromkeys(system.zeroed, "0 (nothing observed depends on it)")
+    t0 = f"t0 = {problem.t0[0]:.10g}" if np.ptp(problem.t0) == 0 else "each series' first time"
+    roles = {
+        "States": [
+            s.name + (seen.get(s.name, "") if i in system.measured_by else " (hidden)")
+            for i, s in enumerate(system.states)
+        ],
+        "Parameters": list(system.parameters),
+        "Fixed": [f"{name} = {value:.10g}" for name, value in request.fixed.items()],
+        "Inputs": [k.name + rule[linear.get(k.name)] for k in system.knowns if k.kind == "column"],
+        f"Initial, at {t0}": [f"{name} = {value}" for name, value in starts.items()]
+        + [f"{system.states[i].name} from the data" for i in system.free],
+    }
+    lines = [f"{role}: {', '.join(members)}" for role, members in roles.items() if members]
+    if problem.doses is not None:
+        lines.append(
+            f"Doses: {(problem.doses.state >= 0).sum()}; a sample at a dose's "
+            "time is taken before the dose"
+        )
+    return lines
+
+
+def noise(fitted: Fitted) -> list[str]:
+    study, model, lines = fitted.study, fitted.problem.noise, []
+    weights = for_each_observed(study.request.weights, study.system, "weights")
+    for c, (quantity, family) in enumerate(zip(study.system.observed, model.families)):
+        line = f"{quantity.name}: {family.describe(quantity.name)}"
+        if family.spread_name:
+            line += f", {family.spread_name} = {figure(fitted.estimates.spread[0, c])} ({_source(fitted, c)})"
+        lines.append(line + (f", weights {weights[c]}" if weights[c] else ""))
+    return lines
+
+
+def _source(fitted: Fitted, c: int) -> str:
+    model = fitted.problem.noise
+    if not model.estimated[c]:
+        return "known"
+    if not model.sigmas[c] or (fitted.problem.sides is not None and not model.spline):
+        return "estimated by maximum likelihood"
+    if model.spline:
+        return "estimated about a natural spline with 3 degrees of freedom"
+    pooled = "pooled, " if model.pools.count(model.pools[c]) > 1 else ""
+    return f"{pooled}estimated from the {'one-step ' if fitted.direct else ''}residuals"
+
+
+def correction_lines(fitted: Fitted) -> list[str]:
+    system, made = fitted.system, [c for c in corrections(fitted) if c.quality != "none needed"]
+    if fitted.recipe.method != "bcls":
+        return ["None: this method leaves the noise in the terms."] if fitted.direct else []
+    shown = {}
+    for state, m in zip(
+        system.states, plan_for(system, state_families(fitted.problem)).measurements
+    ):
+        sigma = sp.Symbol(
+            "sigma" if len(system.states) == 1 else f"sigma_{state.name}", positive=True
+        )
+        measured = sp.Symbol(state.name, positive=m.family.scale.name != "identity" or None)
+        shown |= {
+            m.value: m.family.scale.symbolic(measured),
+            m.variance: sp.S.One if m.family.counts else sigma**2,
+        }
+    lines = [
+        f"{system.show(c.term)} -> {system.show(c.corrected, shown)}  ({c.quality})" for c in made
+    ]
+    return lines or ["None is needed: every term is linear in the noise."]
+
+
+def method_lines(fitted: Fitted) -> list[str]:
+    settings, system = fitted.estimates.settings, fitted.system
+    lines = [f"{name}: {value}" for name, value in settings.items() if name != "Quadrature"]
+    if fitted.direct and (steps := ladder(system)).rung > 1:
+        stages = [
+            ", ".join(map(system.show, (*stage.nonlinear, *stage.coefficients)))
+            for stage in steps.stages
+        ]
+        lines.append(f"{_RUNGS[steps.rung]}: {'; then '.join(filter(None, stages))}.")
+    if not fitted.estimates.estimates_initial:
+        lines.append(
+            "No initial state is estimated. The curve starts from the known initial states, and "
+            "for any other from the smoothed data at t0."
+        )
+    return lines

@@ -1,0 +1,141 @@
+"""Pictures of how far to trust a fit: residuals, profiles, the surface, and simulations."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._inference.curves import predicted
+from .._inference.fitted import Fitted
+from .._inference.profile import Arm
+from .canvas import label, legend, panels
+from .plots import fine_times, time_label
+
+
+def plot_residuals(fitted: Fitted, managed: bool = True) -> Any:
+    system, problem = fitted.system, fitted.problem
+    several = len(system.states) > 1
+    figure, axes = panels(
+        3 + several, columns=2 if several else 3, size=(4.0, 3.1), managed=managed
+    )
+    levels, entries = problem.on_own_scale(fitted.means), []
+    for c, quantity in enumerate(system.observed):
+        kept = np.isfinite(fitted.standardised[..., c])
+        values, style = (
+            fitted.standardised[..., c][kept],
+            {"color": f"C{c % 10}", "ms": 4, "alpha": 0.8, "mew": 0},
+        )
+        entries.append((axes[0].plot(problem.times[kept], values, "o", **style)[0], quantity.name))
+        axes[1].plot(levels[..., c][kept], values, "o", **style)
+        axes[2].plot(
+            special.ndtri((np.arange(len(values)) + 0.5) / max(len(values), 1)),
+            np.sort(values),
+            "o",
+            **style,
+        )
+    for panel, (x, title) in zip(
+        axes,
+        ((time_label(fitted.study), "Residuals by time"), ("fitted value", "Residuals by level")),
+    ):
+        panel.axhline(0, color="0.6", lw=0.8)
+        label(panel, x, "standardised residual", title)
+    axes[2].axline((0, 0), slope=1, color="0.6", lw=0.8)
+    label(axes[2], "normal quantile", "standardised residual", "Normal Q-Q")
+    if len(entries) > 1:
+        legend(axes[0], entries)
+    if several:
+        _phase_plane(axes[3], fitted)
+    return figure
+
+
+def _phase_plane(axes: Any, fitted: Fitted) -> None:
+    """Of the first two states, measured ones first."""
+    system, problem = fitted.system, fitted.problem
+    pair = sorted(sorted(range(len(system.states)), key=lambda i: i not in system.measured_by)[:2])
+    path = predicted(fitted, fine_times(fitted), [system.quantities[i] for i in pair])
+    axes.plot(path[..., 0].T, path[..., 1].T, color="C0", lw=1.2)
+    if all(i in system.measured_by for i in pair):
+        values = problem.on_own_scale(problem.values)
+        axes.plot(
+            *(values[..., system.measured_by[i]].ravel() for i in pair),
+            "o",
+            color="0.15",
+            ms=3,
+            mew=0,
+        )
+    label(axes, system.states[pair[0]].name, system.states[pair[1]].name, "Phase plane")
+
+
+def plot_profiles(arms: Mapping[str, tuple[Arm, Arm]], cutoff: float, alpha: float, ax: Any) -> Any:
+    figure, axes = panels(len(arms), ax, size=(3.6, 2.8))
+    for panel, (name, (low, high)) in zip(axes, arms.items()):
+        ends = [low.limit(cutoff), high.limit(cutoff)]
+        panel.plot(low.values[::-1] + high.values, low.taus[::-1] + high.taus, ".-", color="C0")
+        panel.axhline(cutoff, color="0.5", ls="--", lw=0.9)
+        for end in filter(np.isfinite, ends):
+            panel.axvline(end, color="0.5", ls=":", lw=0.9)
+        if (
+            not np.isfinite(ends).all()
+            and min(low.values) * max(high.values) > 0
+            and low.values[0] > 0
+        ):
+            panel.set_xscale("log")
+        panel.set_ylim(0, 1.5 * cutoff)
+        panel.locator_params(axis="x", **({"nbins": 4} if panel.get_xscale() == "linear" else {}))
+        label(panel, name, "|τ|", f"{1 - alpha:.0%} interval: {ends[0]:.4g} to {ends[1]:.4g}")
+    return figure
+
+
+def plot_surface(table: pd.DataFrame, ax: Any, levels: Any) -> Any:
+    figure, (axes,) = panels(1, ax)
+    values = np.ma.masked_invalid(table.to_numpy())
+    if np.ndim(levels) == 0:  # at quantiles, as the surface spans many orders of magnitude
+        levels = np.unique(
+            np.quantile(values.compressed(), np.linspace(0, 1, int(levels) + 1) ** 1.6)
+        )
+    from matplotlib.colors import BoundaryNorm
+
+    grid = table.columns.to_numpy(), table.index.to_numpy(), values
+    filled = axes.contourf(*grid, levels=levels, cmap="viridis", norm=BoundaryNorm(levels, 256))
+    axes.contour(*grid, levels=levels, colors="white", linewidths=0.3, alpha=0.6)
+    figure.colorbar(filled, ax=axes, label="sum of squares", format="%.3g")
+    label(axes, str(table.columns.name), str(table.index.name))
+    return figure
+
+
+def plot_simulation(table: pd.DataFrame, ax: Any) -> Any:
+    """Each method's mean estimate against the noise level, with bars of one standard deviation."""
+    names, levels = (
+        list(dict.fromkeys(table["parameter"])),
+        list(dict.fromkeys(map(str, table["sigma"]))),
+    )
+    methods = list(dict.fromkeys(table["method"]))
+    figure, axes = panels(len(names), ax)
+    for panel, name in zip(axes, names):
+        rows = table[table["parameter"] == name]
+        entries = [(panel.axhline(rows["true"].iloc[0], color="0.4", lw=0.9), "true value")]
+        for i, method in enumerate(methods):
+            if len(mine := rows[rows["method"] == method]):
+                places = np.array([levels.index(str(level)) for level in mine["sigma"]]) + 0.07 * (
+                    i - (len(methods) - 1) / 2
+                )
+                bars = panel.errorbar(
+                    places,
+                    mine["mean"],
+                    mine["sd"],
+                    fmt="o-",
+                    ms=4,
+                    lw=1.1,
+                    elinewidth=0.6,
+                    color=f"C{i % 10}",
+                )
+                entries.append((bars, method))
+        panel.set_xticks(range(len(levels)), levels, parse_math=False)
+        label(panel, "sigma", f"{name} (mean ± sd)")
+        if name == names[0]:
+            legend(panel, entries)
+    return figure

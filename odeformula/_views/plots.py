@@ -1,0 +1,205 @@
+"""Data with solved curves: of one fit, of several methods, and of each series."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._inference.curves import Bands, predicted
+from .._inference.fitted import Fitted
+from .._observations.forecast import at_times
+from .._observations.problem import Problem
+from .._observations.study import Study
+from .._solver.mesh import lay_out
+from .._types import Array
+from .canvas import PLAIN, label, legend, panels
+
+_POINTS = 300
+_NAMED_SERIES = 10  # more than this get no legend, and no bands
+_STYLES = ("-", "--", "-.", ":")
+
+
+def time_label(study: Study) -> str:
+    return study.clock.column + (f" ({study.clock.unit})" if study.clock.unit else "")
+
+
+def fine_times(fitted: Fitted, points: int = _POINTS) -> Problem:
+    """The problem on times dense enough to draw, with both sides of every jump."""
+    problem = fitted.problem
+    span = problem.times[:, -1:] - problem.t0[:, None]
+    times = [
+        problem.t0[:, None]
+        + span * np.linspace(0, 1, max(points, min(4 * problem.times.shape[1], 4000)))
+    ]
+    if problem.doses is not None or problem.system.switches:
+        nodes = lay_out(problem, problem.parameters(np.nan_to_num(fitted.estimates.unknowns))).times
+        times += [nodes, nodes + 1e-9 * span]
+    return at_times(
+        problem, np.sort(np.minimum(np.concatenate(times, axis=1), problem.times[:, -1:]), axis=1)
+    )
+
+
+def curves(
+    fitted: Fitted, bands: bool, alpha: float = 0.05
+) -> list[tuple[Array, Array, list[Array]]]:
+    """For each observed name: times and values (S, any), and any bands (2, S, any)."""
+    drawn, fine = [], fine_times(fitted, _POINTS if fitted.problem.series <= _NAMED_SERIES else 80)
+    # A change() covers the stretch before its row, so it has a value only at the rows.
+    at_rows = at_times(fitted.problem, fitted.problem.times)
+    for problem, changes in ((fine, False), (at_rows, True)):
+        if not (quantities := [q for q in fitted.system.observed if q.changes == changes]):
+            continue
+        band = Bands.of(fitted, problem, quantities) if bands else None
+        values = band.values if band else predicted(fitted, problem, quantities)
+        limits = [band.limits(alpha, False)] if band else []
+        limits += [band.limits(alpha, True)] if band and fitted.problem.weights is None else []
+        for k, quantity in enumerate(quantities):
+            drawn.append(
+                (
+                    fitted.system.observed.index(quantity),
+                    (problem.times, values[..., k], [a[..., k] for a in limits]),
+                )
+            )
+    return [entry for _, entry in sorted(drawn, key=lambda pair: pair[0])]
+
+
+def draw_data(axes: Any, study: Study, s: int, c: int, colour: str, size: float = 4.5) -> Any:
+    """One series' cells of one observed name. A triangle points past a censored limit."""
+    problem = study.problem
+    values = problem.noise.families[c].scale.inverse(problem.values[s, :, c])
+    if problem.given[s, :, c].any():
+        cells = study.sheet.frame[study.system.observed[c].column].iloc[
+            study.rows[s][problem.given[s, :, c]]
+        ]
+        values = values.copy()
+        values[problem.given[s, :, c]] = cells.to_numpy(dtype=float)
+    sides = np.zeros(len(values)) if problem.sides is None else problem.sides[s, :, c]
+    for side, marker in ((-1, "v"), (1, "^")):
+        if (sides == side).any():
+            axes.plot(
+                problem.times[s, sides == side],
+                values[sides == side],
+                marker,
+                color=colour,
+                mfc="none",
+            )
+    size = size if len(values) < 100 else size / 2
+    return axes.plot(
+        problem.times[s, sides == 0],
+        values[sides == 0],
+        "o",
+        color=colour,
+        ms=size,
+        alpha=0.85,
+        mew=0,
+    )[0]
+
+
+def _frame(axes: Any, study: Study, c: int, series: Any = slice(None)) -> None:
+    """Keep the data in view, whatever a band or a runaway curve does."""
+    family = study.problem.noise.families[c]
+    values = family.scale.inverse(study.problem.values[series, :, c])
+    if not np.isfinite(values).any() or (low := np.nanmin(values)) == (high := np.nanmax(values)):
+        return
+    bottom, top = axes.get_ylim()
+    if family.scale.name in ("log", "log10") and high > 30 * low:
+        axes.set_yscale("log")
+        bottom, top = axes.get_ylim()
+        axes.set_ylim(max(bottom, low / 20), min(top, high * 5))
+    else:
+        axes.set_ylim(max(bottom, low - (high - low)), min(top, high + (high - low)))
+
+
+def plot_fit(
+    fitted: Fitted, ax: Any = None, bands: bool = True, alpha: float = 0.05, managed: bool = True
+) -> Any:
+    study, series = fitted.study, fitted.problem.series
+    figure, axes = panels(len(study.system.observed), ax, managed=managed)
+    one = len(set(map(id, axes))) < len(axes)
+    bands = (
+        bands
+        and series <= _NAMED_SERIES
+        and fitted.anchors is None
+        and bool(fitted.estimates.converged[0])
+    )
+    entries: list[tuple[Any, str]] = []
+    for c, (panel, (times, values, limits)) in enumerate(zip(axes, curves(fitted, bands, alpha))):
+        name, entries = study.system.observed[c].name, entries if one else []
+        for s in range(series):
+            colour = f"C{(c if one else s) % 10}"
+            dots = draw_data(panel, study, s, c, colour if one or series > 1 else "0.15")
+            line = panel.plot(
+                times[s], values[s], color=colour, lw=1.6 if series <= _NAMED_SERIES else 0.8
+            )[0]
+            shown = zip(limits[: 2 if series == 1 else 1], (0.28, 0.12))
+            fills = [
+                panel.fill_between(times[s], *ends[:, s], color=colour, alpha=shade, lw=0)
+                for ends, shade in shown
+            ]
+            if series == 1 and not one:
+                words = [
+                    f"{1 - alpha:.0%} band for {what}" for what in ("the curve", "new observations")
+                ]
+                entries += [
+                    (dots, "data"),
+                    (line, f"solved curve ({fitted.recipe.method})"),
+                    *zip(fills, words),
+                ]
+            elif s == 0 or not one:
+                entries.append(((dots, line), name if one else study.groups.labels[s]))
+        label(panel, time_label(study), "" if one else name)
+        if not one:
+            _frame(panel, study, c)
+        if (c == 0 or one) and series <= _NAMED_SERIES:
+            legend(panel, entries)
+    if not fitted.estimates.converged[0]:
+        axes[0].set_title("The fit did not converge", color="firebrick")
+    return figure
+
+
+def plot_comparison(fits: Mapping[str, Fitted], ax: Any = None) -> Any:
+    names = list(dict.fromkeys(q.name for fitted in fits.values() for q in fitted.system.observed))
+    figure, axes = panels(len(names), ax)
+    drawn = {key: curves(fitted, False) for key, fitted in fits.items()}
+    for name, panel in zip(names, axes):
+        entries = []
+        for i, (key, fitted) in enumerate(fits.items()):
+            observed = [q.name for q in fitted.system.observed]
+            if name in observed:
+                c, study = observed.index(name), fitted.study
+                dots = [draw_data(panel, study, s, c, "0.15") for s in range(study.problem.series)]
+                times, values, _ = drawn[key][c]
+                line = panel.plot(times.T, values.T, color=f"C{i % 10}", ls=_STYLES[i % 4])[0]
+                entries += [(line, key)] if entries else [(dots[0], "data"), (line, key)]
+        label(panel, time_label(study), name)
+        _frame(panel, study, c)
+        legend(panel, entries)
+    return figure
+
+
+def plot_each(fitted: Fitted, chosen: Sequence[int], columns: int | None) -> Any:
+    """A panel for each chosen series, with every observed name in it."""
+    study, drawn = fitted.study, curves(fitted, False)
+    figure, axes = panels(
+        len(chosen), None, columns, size=(2.1, 1.6) if len(chosen) > 6 else (3.6, 2.7)
+    )
+    names = [quantity.name for quantity in study.system.observed]
+    for panel, s in zip(axes, chosen):
+        entries = []
+        for c, (times, values, _) in enumerate(drawn):
+            draw_data(panel, study, s, c, f"C{c}" if len(names) > 1 else "0.15", size=3)
+            entries.append((panel.plot(times[s], values[s], color=f"C{c}", lw=1.2)[0], names[c]))
+        failed = not fitted.estimates.converged[s]
+        label(panel, title=study.groups.labels[s] + (" (failed)" if failed else ""))
+        panel.title.set(color="firebrick" if failed else "black", fontsize="small")
+        panel.tick_params(labelsize="x-small")
+        if len(names) == 1:
+            _frame(panel, study, 0, s)
+        elif s == chosen[0]:
+            legend(panel, entries)
+    figure.suptitle(", ".join(study.groups.columns), fontsize="medium", **PLAIN)
+    figure.supxlabel(time_label(study), **PLAIN)
+    figure.supylabel(", ".join(names), **PLAIN)
+    return figure
