@@ -42,6 +42,10 @@ class DataError(OdeformulaError):
     """
 
 
+class UnknownColumnError(FormulaError, DataError):
+    """The formula and the table disagree, and either may be the one to mend."""
+
+
 class FitError(OdeformulaError):
     """A method cannot take the model, or ended with no estimate.
 

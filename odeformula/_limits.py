@@ -2,9 +2,12 @@
 
 FORMULA_CHARACTERS = 20_000
 NESTING = 40  # brackets, calls and powers inside one another
+FUNCTION_NESTING = 10  # functions, roots and fractions inside one another; where() aside
 POWER = 64  # the size of a numeric exponent on anything but a number
+TERM_OPERATORS = 200  # on one '~' line; patsy recurses once for each
 EXPANDED_TERMS = 1_000  # terms of one equation, multiplied out
-EXPRESSION_NODES = 20_000  # operations of one equation, with its shorthands written out
+EXPRESSION_NODES = 5_000  # names, numbers and operations of one line, its shorthands written out
+FORMULA_NODES = 50_000  # the same, of all lines together
 STATES = 100
 PARAMETERS = 500
 MESH_NUMBERS = 40_000_000  # mesh points × states × (states + parameters), in one fit

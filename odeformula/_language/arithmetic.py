@@ -67,7 +67,10 @@ class _Parser:
 
     def unexpected(self) -> FormulaError:
         if self.position >= len(self.tokens):
-            return self.tokens[-1].span.error("A number, a name or a bracket must follow this.")
+            return self.tokens[-1].span.error(
+                "A number, a name or a bracket must follow this. To go on in the next line, put "
+                "brackets round the right side."
+            )
         token = self.tokens[self.position]
         if token.kind != "operator" or token.text == "(":
             return token.span.error("An operator is missing before this. To multiply, write *.")
@@ -75,7 +78,9 @@ class _Parser:
             return token.span.error(
                 f"A second {token.text!r} on one line. Separate equations by ';' or a new line."
             )
-        return token.span.error(f"{token.text!r} cannot stand here. To multiply, write *.")
+        return token.span.error(
+            f"{token.text!r} cannot stand here. Remove it, or add the number or name that it lacks."
+        )
 
     def chain(self, kind: str, operand: Callable[[], Node], joins: dict[str, str]) -> Node:
         parts = [operand()]

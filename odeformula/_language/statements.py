@@ -73,7 +73,7 @@ def _left_side(tokens: Sequence[Token], sign: str) -> tuple[str, str, str]:
     """The line's kind, the name it is about, and that name's transform."""
     span = tokens[0].span.to(tokens[-1].span)
     words = [token.text if token.kind in ("name", "operator") else "" for token in tokens]
-    if words[:4] == ["d", "(", "d", "("] or words[-3:-1] in (["dt", "^"], ["dt", "**"]):
+    if _is_second_derivative(words):
         raise span.error(
             "A second derivative is written as two equations: d(x) = v; d(v) = the right side."
         )
@@ -83,14 +83,23 @@ def _left_side(tokens: Sequence[Token], sign: str) -> tuple[str, str, str]:
         tokens, words = tokens[:-2], words[:-2]
     if words[:2] == ["d", "("] and words[-1] == ")" and words[2:] != ["t0", ")"]:
         return "equation", *_state(tokens[2:-1], span)
+    if sign == "=" and words[-3:] in (["(", "t0", ")"], ["(", "", ")"]):
+        raise span.error('Give a known initial state as an argument: initial={"X": 2}.')
     if words[-3:] == ["(", "t0", ")"] and len(words) > 3:
-        if sign == "=":
-            raise span.error('Give a known initial state as an argument: initial={"X": 2}.')
         return "initial", *_state(tokens[:-3], span)
     name, transform = _state(tokens, span)
     if transform != "identity":
         raise span.error(f"This left side cannot be read. {_LEFT_SIDES}")
     return "shorthand" if sign == "=" else "covariate", name, transform
+
+
+def _is_second_derivative(words: list[str]) -> bool:
+    """d(d(x)), d^2x/dt^2 or d2x/dt2."""
+    return (
+        words[:4] == ["d", "(", "d", "("]
+        or words[-3:-1] in (["dt", "^"], ["dt", "**"])
+        or words[-2:] == ["/", "dt2"]
+    )
 
 
 def _state(tokens: Sequence[Token], span: Span) -> tuple[str, str]:

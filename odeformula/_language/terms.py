@@ -18,11 +18,11 @@ from patsy.desc import Evaluator
 from patsy.parse_formula import parse_formula
 
 from .. import _limits
+from .._errors import FormulaError
 from .._types import Array
 from .arithmetic import Node, parse
 from .tokens import Span, Token
 
-_OPERATORS = 200  # patsy recurses once for each operator between terms
 _CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 
 
@@ -49,10 +49,7 @@ def parse_terms(tokens: Sequence[Token]) -> tuple[Term, ...]:
         side.check(tree.args[0])
         terms = patsy.ModelDesc.from_formula(tree).rhs_termlist
     except (patsy.PatsyError, tokenize.TokenError, SyntaxError) as error:
-        raise side.span(getattr(error, "origin", None)).error(
-            f"These terms cannot be read: {getattr(error, 'message', 'bad number')}. "
-            "Join terms with +, and put arithmetic inside I(...)."
-        ) from None
+        raise side.unreadable(error) from None
     return tuple(Term(tuple(side.factor(factor) for factor in term.factors)) for term in terms)
 
 
@@ -103,6 +100,16 @@ class _Side:
         label = re.sub(r"masked__\d+__", lambda m: written.get(m[0], m[0]), factor.name())
         return Factor(label, parse(self.within(factor.origin)))
 
+    def unreadable(self, error: Exception) -> Exception:
+        try:
+            parse(self.tokens)
+            mend = f"For arithmetic write I({self.span(None).text}), or use '='"
+        except FormulaError:
+            mend = "Join terms with +, and put arithmetic inside I(...)"
+        cause = getattr(error, "message", "bad number")
+        place = self.span(getattr(error, "origin", None))
+        return place.error(f"These terms cannot be read: {cause}. {mend}.")
+
     def trap(self, tree: Any, reading: str) -> Exception:
         span = self.whole(tree)
         spelling = span.text.replace(":", "*")
@@ -122,8 +129,11 @@ class _Side:
                 raise self.trap(product or tree, "a number only adds (1) or drops (0) the constant")
             return 1
         self.operators += 1
-        if self.operators > _OPERATORS:
-            raise self.span(None).error(f"This line passes the limit of {_OPERATORS} terms.")
+        if self.operators > _limits.TERM_OPERATORS:
+            raise self.span(None).error(
+                f"This line passes the limit of {_limits.TERM_OPERATORS} operators between terms. "
+                "Write it with '=' and named parameters."
+            )
         if tree.type in ("**", "/", "~"):
             meaning = {"**": "crosses terms and is no power", "/": "nests terms and is no ratio"}
             raise self.trap(tree, f"{tree.type!r} {meaning.get(tree.type, 'cannot come again')}")

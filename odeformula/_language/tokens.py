@@ -11,16 +11,16 @@ from .._errors import FormulaError
 _CONTEXT = 60  # characters shown on each side of a caret
 
 _TOKEN = re.compile(
-    r"""(?P<space>[^\S\n\r]+|\#[^\n\r]*)
+    r"""(?P<space>[^\S\n\r]+|\ufeff|\#[^\n\r]*)
       | (?P<end>[\n\r;])
       | (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
       | (?P<name>[^\W\d]\w*(?:\.\w+)*)
       | (?P<quoted>`[^`\n\r]+`)
       | (?P<string>"[^"\n\r]*"|'[^'\n\r]*')
-      | (?P<operator>\*\*|<=|>=|==|!=|[-+*/^~=(),:<>&|−×·≤≥])""",
+      | (?P<operator>\*\*|<=|>=|==|!=|[-+*/^~=(),:<>&|−–×·≤≥])""",
     re.VERBOSE,
 )
-_SPELLINGS = {"−": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="}
+_SPELLINGS = {"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="}
 
 
 @dataclass(frozen=True)
@@ -38,14 +38,14 @@ class Span:
     def to(self, other: Span) -> Span:
         return Span(self.source, self.start, other.end)
 
-    def error(self, message: str) -> FormulaError:
+    def error(self, message: str, kind: type[FormulaError] = FormulaError) -> FormulaError:
         """The message, then the line with carets under this stretch."""
         first = max(self.source.rfind("\n", 0, self.start) + 1, self.start - _CONTEXT)
         line = self.source[first : self.start + 2 * _CONTEXT].split("\n")[0]
         line = "".join(c if c.isprintable() else " " for c in line)
         offset = self.start - first
         carets = "^" * max(1, min(self.end - self.start, len(line) - offset))
-        return FormulaError(f"{message}\n    {line}\n    {' ' * offset}{carets}")
+        return kind(f"{message}\n    {line}\n    {' ' * offset}{carets}")
 
 
 @dataclass(frozen=True)

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 
 import sympy as sp
 
-from .._errors import DataError, FormulaError, choices, listed, nearest
+from .._errors import FormulaError, choices, listed
 from .._language.arithmetic import Node, parse_text
 from .._language.statements import Statement, parse_formula
 from .expressions import build
 from .functions import Expr, Step
 from .names import Names, match_name
-from .system import TIME, Context, Quantity, State, System, resolve_initial
+from .observed import check_columns, find_quantities, start_at_zero
+from .system import TIME, Context, State, System, resolve_initial
 
 
 @lru_cache(maxsize=256)
@@ -26,17 +28,11 @@ def build_system(context: Context) -> System:
         if statement.kind == "equation":
             rates.append(_with_switches(_rate(statement, names), statement, names, switches))
         elif statement.kind == "shorthand":
-            names.opened = [""]  # a change() may stand here
-            names.shorthand(statement.name, statement.nodes()[0])
-            names.opened, names.windows[""] = [], set()
+            names.define(statement)
     initial = _initial(context, names)
     covariates = _covariates(statements, names, initial)
     doses = tuple(_dose_value(text, names) for text in context.doses)
-    quantities = _quantities(context, statements, names)
-    zeroed = _unseen(context, statements, states, rates, quantities, initial, names)
-    initial |= dict.fromkeys(zeroed, sp.S.Zero)
-    _check_fixed(context, names)
-    return System(
+    system = System(
         context=context,
         statements=statements,
         states=states,
@@ -44,11 +40,18 @@ def build_system(context: Context) -> System:
         parameters=names.parameters,
         knowns=tuple(names.knowns.values()),
         switches={switch: expression for expression, switch in switches.items()},
-        quantities=quantities,
-        initial=dict(sorted(initial.items())),
+        quantities=find_quantities(statements, names),
+        initial=initial,
         dose_values=doses,
         covariates=covariates,
-        zeroed=tuple(states[i].name for i in zeroed),
+        zeroed=(),
+    )
+    check_columns(system)
+    _check_fixed(context, names)
+    zeroed = start_at_zero(system)
+    initial |= dict.fromkeys(zeroed, sp.S.Zero)
+    return replace(
+        system, initial=dict(sorted(initial.items())), zeroed=tuple(states[i].name for i in zeroed)
     )
 
 
@@ -69,9 +72,7 @@ def _with_switches(rate: Expr, equation: Statement, names: Names, found: dict[Ex
         expression = step.args[0]
         if not expression.has(TIME) or expression.has(*states):
             return step
-        if not expression.diff(TIME).has(TIME, *found.values()) and not expression.has(
-            Step, *found.values()
-        ):
+        if not (expression.has(Step, *found.values()) or expression.diff(TIME).has(TIME)):
             return found.setdefault(expression, sp.Symbol(f"s{len(found)}", real=True))
         if type(step) is Step:
             raise equation.right.error(
@@ -160,95 +161,6 @@ def _constant(value: Expr, node: Node, states: Sequence[State]) -> Expr:
             "but no state and not the time."
         )
     return value
-
-
-def _quantities(
-    context: Context, statements: Sequence[Statement], names: Names
-) -> tuple[Quantity, ...]:
-    written = {name for line in statements for node in line.nodes() for name in node.names()}
-    taken = {*written, *names.states, *names.definitions, *context.fixed}
-    taken |= {known.name for known in names.knowns.values()}
-    symbols = [state.symbol for state in names.states.values()]
-    meanings = dict(zip(names.states, symbols)) | {
-        n: names.shorthands[n] for n in names.definitions
-    }
-    quantities = []
-    for name, expression in meanings.items():
-        column = match_name(name, context.columns, taken)
-        taken.add(str(column))
-        state = symbols.index(expression) if expression in symbols else None
-        windows = names.windows.get(name, set())
-        window = next(iter(windows), None)
-        quantities.append(Quantity(name, expression, state, column, bool(windows), window))
-    return tuple(quantities)
-
-
-def _unseen(
-    context: Context,
-    statements: Sequence[Statement],
-    states: Sequence[State],
-    rates: Sequence[Expr],
-    quantities: Sequence[Quantity],
-    initial: dict[int, Expr],
-    names: Names,
-) -> list[int]:
-    """The states with no initial value whose level nothing observed depends on."""
-    observed = [q for q in quantities if q.column is not None or context.simulated]
-    used = {q.column for q in quantities} | {known.name for known in names.knowns.values()}
-    used |= {name for line in statements for node in line.nodes() for name in node.names()} - {
-        q.name for q in quantities
-    }
-    unused = [column for column in context.columns if column not in used]
-    seen = _sources(states, rates, initial, [q.expression for q in observed])
-    lines = [line for line in statements if line.kind == "equation"]
-    for i, state in enumerate(states):
-        if i not in seen and (not observed or nearest(state.name, unused, 0.7)):
-            if observed or nearest(state.name, unused) or i == len(states) - 1:
-                message = (
-                    f"The data has no column {state.name!r}. "
-                    f"{choices(state.name, unused or context.columns, 'unused columns')} Rename "
-                    f"the state, or say what is observed with a line like column = {state.name}."
-                )
-                raise _unknown_column(lines[i], message)
-    # A level cancels from a change(): shift each state now and earlier alike, and see.
-    shifted = {s.earlier: s.transform.symbolic(s.symbol) for s in states}
-    totals = {i for i, s in enumerate(states) if any(q.expression.has(s.earlier) for q in observed)}
-    if context.simulated:
-        return sorted(
-            i for i in totals - set(initial) if not sp.Tuple(*rates).has(states[i].symbol)
-        )
-    levels = [q.expression.xreplace(shifted) for q in observed]
-    levels += [rates[i] for i in seen] + [initial[i] for i in seen if i in initial]
-    needed = sp.Tuple(*levels).free_symbols
-    zeroed = [i for i, s in enumerate(states) if s.symbol not in needed and i not in initial]
-    for i in zeroed:
-        if states[i].transform.unitless:
-            raise lines[i].left.error(
-                f"Nothing observed tells where {states[i].name!r} starts. Give it in `initial`."
-            )
-    return zeroed
-
-
-class _UnknownColumn(FormulaError, DataError):
-    """The formula and the table disagree, and either may be the one to mend."""
-
-
-def _unknown_column(line: Statement, message: str) -> Exception:
-    return _UnknownColumn(str(line.left.error(message)))
-
-
-def _sources(
-    states: Sequence[State], rates: Sequence[Expr], initial: dict[int, Expr], outputs: list[Expr]
-) -> set[int]:
-    """The states that the outputs depend on, directly or through others."""
-    seen: set[int] = set()
-    while outputs:
-        symbols = outputs.pop().free_symbols
-        for i, state in enumerate(states):
-            if i not in seen and state.symbol in symbols:
-                seen.add(i)
-                outputs += [rates[i], initial.get(i, sp.S.Zero)]
-    return seen
 
 
 def _check_fixed(context: Context, names: Names) -> None:

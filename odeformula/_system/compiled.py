@@ -11,6 +11,7 @@ import sympy as sp
 from sympy.printing.str import StrPrinter
 
 from .._types import Array
+from .derivatives import jacobian, symbols_in
 from .functions import Expr
 
 _PLAIN = ("exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh")
@@ -97,7 +98,7 @@ class Compiled:
 
     def __init__(self, groups: Sequence[Sequence[Expr]], expressions: Sequence[Expr]) -> None:
         expressions = [sp.sympify(expression, strict=True) for expression in expressions]
-        used = set().union(*(expression.free_symbols for expression in expressions))
+        used = frozenset().union(*map(symbols_in, expressions))
         places = [(g, i) for g, group in enumerate(groups) for i in range(len(group))]
         self._inputs = [(g, i) for g, i in places if groups[g][i] in used]
         self._outputs = [i for i, expression in enumerate(expressions) if expression != 0]
@@ -120,14 +121,6 @@ class Compiled:
     def __call__(self, *groups: Array) -> Array:
         shape = np.broadcast_shapes(*[group.shape[:-1] for group in groups])
         return self.rows(shape, *groups).transpose(*range(1, len(shape) + 1), 0)
-
-
-def jacobian(expressions: Sequence[Expr], symbols: Sequence[Expr]) -> list[Expr]:
-    """Each expression's derivative in each symbol, row after row."""
-    rows = [(expression, expression.free_symbols) for expression in expressions]
-    return [
-        e.diff(symbol) if symbol in free else sp.S.Zero for e, free in rows for symbol in symbols
-    ]
 
 
 class Linearised:

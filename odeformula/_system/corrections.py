@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import sympy as sp
 
+from .derivatives import derivative, symbols_in
 from .expansion import monomials
 from .functions import Expr, Step, Where, substitute
 from .noise import Family
@@ -38,25 +39,29 @@ def correct(term: Expr, measurements: Sequence[Measurement]) -> Correction:
     States are measured independently, so factors that share no state are corrected apart.
     """
     scaled = {m.state: m.family.scale.symbolic_inverse(m.value) for m in measurements}
-    total, qualities = sp.S.Zero, {"none needed"}
-    for product in monomials(substitute(term, scaled)):
+    products, qualities = [], {"none needed"}
+    for product in monomials(substitute(term, scaled), _values(measurements)):
         corrected = sp.S.One
         for factor, within in _independent(product, measurements):
             part, quality = _correct_factor(factor, within)
             corrected *= part
             qualities.add(quality)
-        total += corrected
-    return Correction(term, total, max(qualities, key=_QUALITIES.index))
+        products.append(corrected)
+    return Correction(term, sp.Add(*products), max(qualities, key=_QUALITIES.index))
+
+
+def _values(measurements: Sequence[Measurement]) -> frozenset[Expr]:
+    return frozenset(measurement.value for measurement in measurements)
 
 
 def _independent(
     product: Expr, measurements: Sequence[Measurement]
 ) -> list[tuple[Expr, list[Measurement]]]:
     """The product's factors, gathered so that no two gatherings share a state."""
-    values = {m.value for m in measurements}
-    gathered: list[tuple[Expr, set[Expr]]] = []
+    values = _values(measurements)
+    gathered: list[tuple[Expr, frozenset[Expr]]] = []
     for factor in sp.Mul.make_args(product):
-        symbols = factor.free_symbols & values
+        symbols = symbols_in(factor) & values
         for other in [entry for entry in gathered if entry[1] & symbols]:
             gathered.remove(other)
             factor, symbols = factor * other[0], symbols | other[1]
@@ -65,26 +70,28 @@ def _independent(
 
 
 def _correct_factor(factor: Expr, within: Sequence[Measurement]) -> tuple[Expr, str]:
-    values = [m.value for m in within]
-    if any(step.has(*values) for step in factor.atoms(Step)):
+    if not within:
+        return factor, "none needed"
+    if any(symbols_in(step) & _values(within) for step in factor.atoms(Step)):
         return factor, "not smooth"
     exact = _exactly(factor, within)
     if exact is not None:
         return exact, "none needed" if exact == factor else "exact"
-    # h − ½ Σ var(Y) h''. A known value has no variance, and h'' need not exist there.
-    bias = [
-        Where(m.variance, m.family.variance(m.value, m.variance) * factor.diff(m.value, 2) / 2, 0)
-        for m in within
-    ]
-    return factor - sp.Add(*bias), "approximate"
+    return factor - sp.Add(*[_bias(factor, measurement) for measurement in within]), "approximate"
+
+
+def _bias(factor: Expr, seen: Measurement) -> Expr:
+    """½ var(Y) ∂²h/∂Y². A known value has no variance, and h'' need not exist there."""
+    curvature = derivative(derivative(factor, seen.value), seen.value)
+    return Where(seen.variance, seen.family.variance(seen.value, seen.variance) * curvature / 2, 0)
 
 
 def _exactly(factor: Expr, within: Sequence[Measurement]) -> Expr | None:
-    for measurement in within:
-        others = [m.value for m in within]
+    values = _values(within)
+    for seen in within:
         parts = [
-            measurement.family.unbiased(part, measurement.value, measurement.variance, others)
-            for part in monomials(factor)
+            seen.family.unbiased(part, seen.value, seen.variance, values)
+            for part in monomials(factor, values)
         ]
         if any(part is None for part in parts):
             return None

@@ -6,24 +6,63 @@ from functools import lru_cache, reduce
 
 import sympy as sp
 
+from .derivatives import symbols_in
 from .functions import Expr, Where
 
 
 @lru_cache(maxsize=4096)
-def monomials(expression: Expr) -> tuple[Expr, ...]:
-    """Products that sum to the expression. Denominators and functions' arguments stay whole."""
+def monomials(expression: Expr, among: frozenset[Expr] | None = None) -> tuple[Expr, ...]:
+    """Products that sum to the expression. Denominators and functions' arguments stay whole.
+
+    So does any part that holds none of the symbols `among`, where they are given: multiplied
+    out, (t − 2000)⁶ would lose most of its digits.
+    """
     parts: tuple[Expr, ...] = (expression,)
+    if among is not None and among.isdisjoint(symbols_in(expression)):
+        return () if expression == 0 else parts
     if expression.is_Add:
-        parts = tuple(part for term in expression.args for part in monomials(term))
+        parts = tuple(part for term in expression.args for part in monomials(term, among))
     elif expression.is_Mul:
-        parts = reduce(_multiply, map(monomials, expression.args))
+        parts = reduce(_multiply, [monomials(factor, among) for factor in expression.args])
     elif expression.is_Pow and expression.exp.is_Integer and expression.exp > 1:
-        parts = reduce(_multiply, [monomials(expression.base)] * int(expression.exp))
+        parts = _power(monomials(expression.base, among), int(expression.exp))
     elif isinstance(expression, Where):
-        condition, yes, no = expression.args
-        parts = _multiply((Where(condition, 1, 0),), monomials(yes))
-        parts += _multiply((Where(condition, 0, 1),), monomials(no))
+        parts = _branches(expression, among)
     return _collected(parts)
+
+
+def split(product: Expr, among: frozenset[Expr]) -> tuple[Expr, Expr]:
+    """The factors that hold any of the symbols, and the others."""
+    holding, others = [], []
+    for factor in sp.Mul.make_args(product):
+        if among.isdisjoint(symbols_in(factor)):
+            others.append(factor)
+        else:
+            holding.append(factor)
+    return sp.Mul(*holding), sp.Mul(*others)
+
+
+def _branches(where: Expr, among: frozenset[Expr] | None) -> tuple[Expr, ...]:
+    """What may stay inside a branch does, for it need not be finite where the other is taken."""
+    condition, yes, no = where.args
+    if among is None:
+        among = symbols_in(yes) | symbols_in(no)
+    elif not among.isdisjoint(symbols_in(condition)):
+        return (where,)
+    products = []
+    for side, chosen in ((yes, (1, 0)), (no, (0, 1))):
+        for part in monomials(side, among):
+            share, part = part.as_coeff_Mul()
+            outside, inside = split(part, among)
+            products.append(share * outside * Where(condition, *[inside * on for on in chosen]))
+    return tuple(products)
+
+
+def _power(parts: tuple[Expr, ...], exponent: int) -> tuple[Expr, ...]:
+    if not parts:
+        return ()
+    counts = sp.multinomial_coefficients(len(parts), exponent)
+    return tuple(sp.Mul(count, *map(sp.Pow, parts, powers)) for powers, count in counts.items())
 
 
 def _multiply(left: tuple[Expr, ...], right: tuple[Expr, ...]) -> tuple[Expr, ...]:

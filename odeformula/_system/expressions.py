@@ -5,14 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from fractions import Fraction
-from functools import lru_cache
 
 import sympy as sp
 
 from .. import _limits
 from .._errors import nearest
 from .._language.arithmetic import Node
+from .derivatives import symbols_in
 from .functions import FUNCTIONS, Expr, Power, Step, absolute
+from .sizes import size_of
 
 # Gives the meaning of a name, a string, or a call of no built-in function; None if it has none.
 Resolver = Callable[[Node], Expr]
@@ -33,27 +34,35 @@ def build(node: Node, resolve: Resolver) -> Expr:
         return number(float(node.text))
     if node.kind == "keyword":
         raise node.span.error("Functions here take no named arguments. To compare, write ==.")
-    if node.kind in ("name", "string") or (node.kind == "call" and _is_ours(node)):
+    if node.kind in ("name", "string") or (node.kind == "call" and _may_be_a_name(node)):
         meaning = resolve(node)
-        if meaning is None:
+        if meaning is not None:
+            return checked(meaning, node)
+        if node.kind != "call" or node.text not in FUNCTIONS:
             raise _unknown(node)
-        return checked(meaning, node)
     return checked(_combine(node, [build(argument, resolve) for argument in node.args]), node)
 
 
-def _is_ours(call: Node) -> bool:
-    """Whether the resolver, not the table of functions, explains this call."""
-    return call.text not in FUNCTIONS or call.args[0].names() == [call.args[0].text] == ["t0"]
+def _may_be_a_name(call: Node) -> bool:
+    """Whether the resolver is asked first: I(t0) may be the initial value of a state I."""
+    return call.text not in FUNCTIONS or (call.args[0].kind, call.args[0].text) == ("name", "t0")
+
+
+def _truth(node: Node, value: Expr) -> Expr:
+    """1 or 0. As in R and NumPy, any number but 0 is true."""
+    return value if node.kind in ("compare", "and", "or") else Step(value) + Step(-value)
 
 
 def _combine(node: Node, parts: list[Expr]) -> Expr:
     match node.kind:
         case "sum":
             return sp.Add(*parts)
-        case "product" | "and":
+        case "product":
             return sp.Mul(*parts)
+        case "and":
+            return sp.Mul(*map(_truth, node.args, parts))
         case "or":
-            return 1 - sp.Mul(*[1 - part for part in parts])
+            return 1 - sp.Mul(*[1 - truth for truth in map(_truth, node.args, parts)])
         case "negate":
             return -parts[0]
         case "invert":
@@ -69,7 +78,7 @@ def _combine(node: Node, parts: list[Expr]) -> Expr:
     if len(parts) not in counts:
         wanted = f"{counts[0]} to {counts[-1]}" if len(counts) > 1 else counts[0]
         raise node.span.error(f"{node.text}() takes {wanted} argument(s), not {len(parts)}.")
-    return function(*parts)
+    return _power(node, *parts) if function is Power else function(*parts)
 
 
 def _power(node: Node, base: Expr, exponent: Expr) -> Expr:
@@ -85,7 +94,7 @@ def _power(node: Node, base: Expr, exponent: Expr) -> Expr:
 
 def checked(expression: Expr, node: Node) -> Expr:
     """The expression, once it is known to be real and of a size that sympy handles quickly."""
-    if not expression.free_symbols:
+    if not symbols_in(expression):
         try:
             value = float(expression)
         except (TypeError, OverflowError):
@@ -93,40 +102,27 @@ def checked(expression: Expr, node: Node) -> Expr:
         if not math.isfinite(value):
             raise _not_finite(node)
         return number(value)
-    terms, nodes, depth, power = _size(expression)
-    if power > _limits.POWER:
+    size = size_of(expression)
+    if size.power > _limits.POWER:
         raise _too_high(node)
-    if terms > _limits.EXPANDED_TERMS:
+    if size.terms > _limits.EXPANDED_TERMS:
         raise node.span.error(
             f"Multiplied out, this passes the limit of {_limits.EXPANDED_TERMS:,} terms. "
             "Lower the power, or use fewer bracketed factors."
         )
-    if nodes > _limits.EXPRESSION_NODES or depth > 2 * _limits.NESTING:
+    if size.nodes > _limits.EXPRESSION_NODES or size.depth > 2 * _limits.NESTING:
         raise node.span.error(
             f"With its shorthands written out, this passes the limit of "
             f"{_limits.EXPRESSION_NODES:,} operations or {_limits.NESTING} levels. Simplify it."
         )
-    if expression.has(sp.zoo, sp.nan, sp.I):
+    if size.functions > _limits.FUNCTION_NESTING:
+        raise node.span.error(
+            "Functions, roots and fractions lie inside one another deeper than the limit of "
+            f"{_limits.FUNCTION_NESTING}. Simplify this."
+        )
+    if not size.real:
         raise _not_finite(node)
-    return expression.replace(sp.Abs, absolute) if expression.has(sp.Abs) else expression
-
-
-@lru_cache(maxsize=8192)
-def _size(expression: Expr) -> tuple[int, int, int, float]:
-    """Terms when multiplied out, operations, depth, and the highest numeric power."""
-    if not expression.args:
-        return 1, 1, 0, 0.0
-    terms, nodes, depths, powers = zip(*map(_size, expression.args))
-    count, power = math.prod(terms) if expression.is_Mul else 1, max(powers)
-    if expression.is_Add:
-        count = sum(terms)
-    elif expression.is_Pow and expression.exp.is_Number:
-        power = max(power, 1.0) * abs(float(expression.exp))
-        if expression.exp.is_Integer and 0 < expression.exp <= _limits.POWER:
-            count = math.comb(terms[0] + int(expression.exp) - 1, terms[0] - 1)
-    elif len(terms) == 3:  # where()
-        count = terms[1] + terms[2]
-    return count, 1 + sum(nodes), 1 + max(depths), power
+    return expression.replace(sp.Abs, absolute) if size.has_abs else expression
 
 
 def _not_finite(node: Node) -> Exception:
@@ -156,7 +152,7 @@ def _unknown(node: Node) -> Exception:
             "C() belongs in a covariate line: d(X) = a*X; a ~ 1 + C(strain). "
             "To multiply, write C*(...)."
         )
-    close = nearest(node.text, FUNCTIONS, cutoff=0.7)
+    close = "where" if node.text in ("if", "ifelse") else nearest(node.text, FUNCTIONS, cutoff=0.7)
     return node.span.error(
         f"There is no function {node.text!r}. "
         + (f"Did you mean {close}()? " if close else "")

@@ -102,7 +102,7 @@ def _smallest(*values: Expr) -> Expr:
     return reduce(lambda a, b: Where(Kink(a - b), b, a), values)
 
 
-_ONE, _FEW = range(1, 2), range(2, 7)
+_ONE, _TWO, _FEW = range(1, 2), range(2, 3), range(2, 7)
 
 # name: (what it builds, how many arguments it takes)
 FUNCTIONS: dict[str, tuple[Callable[..., Expr], range]] = {
@@ -115,6 +115,9 @@ FUNCTIONS: dict[str, tuple[Callable[..., Expr], range]] = {
     "log10": (lambda x: sp.log(x) / sp.log(10), _ONE),
     "log1p": (lambda x: sp.log(1 + x), _ONE),
     "sqrt": (sp.sqrt, _ONE),
+    "square": (lambda x: x**2, _ONE),
+    "power": (Power, _TWO),
+    "pow": (Power, _TWO),
     "logit": (lambda x: sp.log(x / (1 - x)), _ONE),
     "expit": (lambda x: 1 / (1 + sp.exp(-x)), _ONE),
     "sin": (sp.sin, _ONE),

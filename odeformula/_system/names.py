@@ -7,11 +7,12 @@ from collections.abc import Iterable, Sequence
 import sympy as sp
 
 from .. import _limits
-from .._errors import FormulaError, choices
+from .._errors import FormulaError, UnknownColumnError, choices
 from .._language.arithmetic import Node
 from .._language.statements import Statement
 from .expressions import build
-from .functions import Expr
+from .functions import FUNCTIONS, Expr
+from .sizes import size_of
 from .system import TIME, Context, Known, State
 from .transforms import TRANSFORMS
 
@@ -32,7 +33,10 @@ class Names:
         self.context = context
         equations = [statement for statement in statements if statement.kind == "equation"]
         if len(equations) > _limits.STATES:
-            raise FormulaError(f"{len(equations)} states pass the limit of {_limits.STATES}.")
+            raise equations[_limits.STATES].left.error(
+                f"{len(equations)} states pass the limit of {_limits.STATES}. For many series of "
+                "one model, write it once and pass `groups`."
+            )
         self.states = {s.name: _state(i, s) for i, s in enumerate(equations)}
         self.definitions = {s.name: s for s in statements if s.kind == "shorthand"}
         self.shorthands: dict[str, Expr] = {}
@@ -40,6 +44,7 @@ class Names:
         self.parameters: dict[str, Expr] = {}
         self.knowns: dict[tuple[str, str], Known] = {}
         self.opened: list[str] = []  # the shorthands being written out
+        self.nodes = 0
 
     def known(self, kind: str, name: str) -> Expr:
         fresh = Known(kind, name, sp.Symbol(f"k{len(self.knowns)}", real=True))
@@ -49,27 +54,44 @@ class Names:
         if name in self.context.fixed:
             return self.known("fixed", name)
         if name not in self.parameters and len(self.parameters) >= _limits.PARAMETERS:
-            raise FormulaError(f"The formula passes the limit of {_limits.PARAMETERS} parameters.")
+            raise FormulaError(
+                f"At {name!r} the formula passes the limit of {_limits.PARAMETERS} parameters. "
+                "Hold some with `fixed`."
+            )
         return self.parameters.setdefault(name, sp.Symbol(f"p{len(self.parameters)}", real=True))
 
     def arithmetic(self, node: Node) -> Expr:
         """Arithmetic, in which any name not otherwise known is a parameter."""
-        return build(node, lambda leaf: self._leaf(leaf, strict=False))
+        return self._build(node, strict=False)
 
     def term(self, node: Node) -> Expr:
         """A factor of a `~` term, which brings no parameter of its own."""
-        return build(node, lambda leaf: self._leaf(leaf, strict=True))
+        return self._build(node, strict=True)
+
+    def define(self, line: Statement) -> None:
+        """Write out a shorthand's own line, the one place where a change() may stand."""
+        self._write_out(line.name, line.nodes()[0])
+
+    def _build(self, node: Node, strict: bool) -> Expr:
+        expression = build(node, lambda leaf: self._leaf(leaf, strict))
+        self.nodes += size_of(expression).nodes
+        if self.nodes > _limits.FORMULA_NODES:
+            raise node.span.error(
+                "With its shorthands written out, the formula passes the limit of "
+                f"{_limits.FORMULA_NODES:,} operations here. Simplify it."
+            )
+        return expression
 
     def _leaf(self, node: Node, strict: bool) -> Expr:
         name, context = node.text, self.context
         if node.kind == "string":
             return self.known("date", name) if name[:1].isdigit() else None
         if node.kind == "call":
-            return self._change(node) if name == "change" else None
+            return self._call(node)
         if name in self.states:
             return self.states[name].symbol
         if name in self.definitions:
-            return self.shorthand(name, node)
+            return self._shorthand(name, node)
         if name in context.fixed:
             return self.known("fixed", name)
         if name in ("t", context.time):
@@ -81,11 +103,30 @@ class Names:
             raise node.span.error(
                 f"There is no state or column {name!r}. "
                 f"{choices(name, dict.fromkeys(known), 'names')} "
-                "For named parameters, write the equation with '='."
+                "For named parameters, write the equation with '='.",
+                UnknownColumnError,
             )
         return self.parameter(name)
 
-    def shorthand(self, name: str, node: Node) -> Expr:
+    def _call(self, node: Node) -> Expr:
+        if node.text == "change":
+            return self._change(node)
+        timed = node.args[0].names() in (["t"], ["t0"], [self.context.time])
+        if timed and node.text in self.states and node.text not in FUNCTIONS:
+            raise node.span.error(
+                f"A state takes no time: write {node.text} alone for its present value. A delay "
+                "is not supported; to use the initial value, name it in `initial` with a "
+                f'parameter, {{"{node.text}": "x0"}}. To multiply, write {node.text}*(...).'
+            )
+        return None
+
+    def _shorthand(self, name: str, node: Node) -> Expr:
+        self._write_out(name, node)
+        if name in self.windows:
+            self._note_window(node, self.windows[name])
+        return self.shorthands[name]
+
+    def _write_out(self, name: str, node: Node) -> None:
         if name in self.opened:
             circle = " -> ".join([*self.opened[self.opened.index(name) :], name])
             raise node.span.error(f"This shorthand is defined by itself: {circle}.")
@@ -95,9 +136,6 @@ class Names:
             self.opened.append(name)
             self.shorthands[name] = self.arithmetic(self.definitions[name].nodes()[0])
             self.opened.pop()
-        if name in self.windows:
-            self._note_window(node, self.windows[name])
-        return self.shorthands[name]
 
     def _note_window(self, node: Node, windows: set[float | None]) -> None:
         if not self.opened:

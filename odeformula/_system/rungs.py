@@ -8,11 +8,13 @@ from itertools import combinations, islice
 
 import sympy as sp
 
-from .expansion import monomials
-from .functions import Expr
+from .derivatives import symbols_in
+from .expansion import monomials, split
+from .functions import Expr, Kink, Where
 from .system import System, once_per_system
 
 _SUBSETS = 300  # sets of nonlinear parameters tried before all are taken as nonlinear
+_SUBSET_WORK = 6_000  # fewer for long rates: the sets tried, times the terms of the rates
 _TERMS = 150  # beyond this many distinct coefficients, none are combined
 
 
@@ -54,7 +56,7 @@ def _estimates(count: int) -> list[Expr]:
 def ladder(system: System) -> Ladder:
     """The stages of the first rung that applies."""
     rates = dict(enumerate(system.rates))
-    unknown = [p for p in system.symbols if any(rate.has(p) for rate in system.rates)]
+    unknown = _present(rates, system.symbols)
     unreached = tuple(p for p in system.symbols if p not in unknown)
     stages = [_linear(part, unknown) for part in _connected(rates, unknown)]
     if all(stages):
@@ -78,17 +80,26 @@ def _next_stage(rates: dict[int, Expr], unknown: Sequence[Expr]) -> Stage:
     for part in [*parts, *({q: rate} for q, rate in rates.items())]:
         if stage := _combined(part, unknown):
             return stage
-    part = parts[0]
-    present = _present(part, unknown)
+    return _projected(parts[0], unknown)
+
+
+def _projected(rates: dict[int, Expr], unknown: Sequence[Expr]) -> Stage:
+    """The stage that leaves the fewest parameters to be searched for."""
+    present = _present(rates, unknown)
+    terms = sum(len(monomials(rate, frozenset(present))) for rate in rates.values())
     sets = (s for size in range(1, len(present)) for s in combinations(present[::-1], size))
-    for nonlinear in islice(sets, _SUBSETS):
-        if stage := _combined(part, [p for p in present if p not in nonlinear]):
+    for nonlinear in islice(sets, min(_SUBSETS, _SUBSET_WORK // max(terms, 1))):
+        if stage := _combined(rates, [p for p in present if p not in nonlinear]):
             return replace(stage, nonlinear=nonlinear)
-    return Stage(tuple(part), (), ((),) * len(part), tuple(part.values()), {}, tuple(present))
+    # With too many sets to try, take each parameter that keeps the regression whole.
+    stage = Stage(tuple(rates), (), ((),) * len(rates), tuple(rates.values()), {})
+    for parameter in present[: _SUBSET_WORK // max(terms, 1)]:
+        stage = _combined(rates, [*stage.solution, parameter]) or stage
+    return replace(stage, nonlinear=tuple(p for p in present if p not in stage.solution))
 
 
 def _present(rates: dict[int, Expr], unknown: Sequence[Expr]) -> list[Expr]:
-    symbols = sp.Tuple(*rates.values()).free_symbols
+    symbols = frozenset().union(*map(symbols_in, rates.values()))
     return [p for p in unknown if p in symbols]
 
 
@@ -105,20 +116,31 @@ def _connected(rates: dict[int, Expr], unknown: Sequence[Expr]) -> list[dict[int
 
 def _separate(rates: dict[int, Expr], unknown: Sequence[Expr]) -> dict[Expr, list[Expr]] | None:
     """For each product of parameters (1 too), what it multiplies in each equation."""
-    table: dict[Expr, list[Expr]] = {sp.S.One: [sp.S.Zero] * len(rates)}
+    among = frozenset(unknown)
+    table: dict[Expr, list[list[Expr]]] = {sp.S.One: [[] for _ in rates]}
     for row, rate in enumerate(rates.values()):
-        for product in monomials(rate):
-            term, coefficient = (
-                product.as_independent(*unknown, as_Add=False) if unknown else (product, sp.S.One)
-            )
-            if not _separable(coefficient, unknown):
+        for product in monomials(_logs_apart(rate, among), among):
+            coefficient, term = split(product, among)
+            if not symbols_in(coefficient) <= among:
                 return None
-            table.setdefault(coefficient, [sp.S.Zero] * len(rates))[row] += term
-    return table
+            table.setdefault(coefficient, [[] for _ in rates])[row].append(term)
+    return {coefficient: [sp.Add(*row) for row in rows] for coefficient, rows in table.items()}
 
 
-def _separable(coefficient: Expr, unknown: Sequence[Expr]) -> bool:
-    return bool(coefficient.free_symbols <= set(unknown))
+def _logs_apart(expression: Expr, among: frozenset[Expr]) -> Expr:
+    """log(K/X) as log K + log(1/X), which makes Gompertz growth linear in r and r·log K."""
+    if not expression.args or among.isdisjoint(symbols_in(expression)):
+        return expression
+    if isinstance(expression, sp.log):
+        unknown, rest = split(expression.args[0], among)
+        if symbols_in(unknown) <= among and symbols_in(rest) and rest.as_coeff_Mul()[0] > 0:
+            inverted = rest.is_Pow and rest.exp == -1
+            return sp.log(unknown) + (-sp.log(rest.base) if inverted else sp.log(rest))
+    elif expression.is_Add or expression.is_Mul:
+        args = tuple(_logs_apart(part, among) for part in expression.args)
+        if args != expression.args:
+            return expression.func(*args)
+    return expression
 
 
 def _linear(rates: dict[int, Expr], unknown: Sequence[Expr]) -> Stage | None:
@@ -135,24 +157,30 @@ def _combined(rates: dict[int, Expr], unknown: Sequence[Expr]) -> Stage | None:
     """The regression on as many independent combinations as there are parameters, if any."""
     present = _present(rates, unknown)
     table = _separate(rates, present)
-    if table is None or len(table) > _TERMS:
+    if table is None or not len(present) < len(table) <= _TERMS:
         return None
     offsets = tuple(table.pop(sp.S.One))
-    products = sorted(table, key=lambda c: sorted(map(present.index, c.free_symbols))[::-1])
-    shares: dict[tuple[int, Expr], list[Expr]] = {}
-    for j, product in enumerate(products):
-        for row, term in enumerate(table[product]):
-            for share, piece in (piece.as_coeff_Mul() for piece in monomials(term)):
-                shares.setdefault((row, piece), [0] * len(products))[j] = sp.Rational(share)
-    reduced, pivots = sp.Matrix(list(shares.values())).rref() if shares else (None, ())
+    products = sorted(table, key=lambda c: sorted(map(present.index, symbols_in(c)))[::-1])
+    shares, pivots = _dependence([table[product] for product in products])
     if len(pivots) != len(present):
         return None
-    coefficients = tuple(reduced.row(i).dot(products) for i in range(len(pivots)))  # type: ignore[union-attr]
+    coefficients = tuple(shares.row(i).dot(products) for i in range(len(pivots)))
     solution = _solve(coefficients, present)
     if solution is None:
         return None
     terms = tuple(tuple(table[products[j]][row] for j in pivots) for row in range(len(rates)))
     return Stage(tuple(rates), coefficients, terms, offsets, solution)
+
+
+def _dependence(columns: Sequence[Sequence[Expr]]) -> tuple[sp.Matrix, tuple[int, ...]]:
+    """How each column of terms is made up of the independent ones, and which those are."""
+    shares: dict[tuple[int, Expr], list[Expr]] = {}
+    for j, column in enumerate(columns):
+        for row, term in enumerate(column):
+            for share, piece in (piece.as_coeff_Mul() for piece in monomials(term)):
+                shares.setdefault((row, piece), [0] * len(columns))[j] += sp.Rational(share)
+    reduced, pivots = sp.Matrix(list(shares.values())).rref()
+    return reduced, pivots
 
 
 def _solve(coefficients: Sequence[Expr], unknown: Sequence[Expr]) -> dict[Expr, Expr] | None:
@@ -161,12 +189,13 @@ def _solve(coefficients: Sequence[Expr], unknown: Sequence[Expr]) -> dict[Expr, 
     solution: dict[Expr, Expr] = {}
     while left:
         for estimate, coefficient in left.items():
+            missing = [p for p in unknown if p in symbols_in(coefficient) and p not in solution]
+            if len(missing) > 2:  # one may cancel, but the rest is slow to find out
+                continue
             coefficient = sp.factor_terms(coefficient.xreplace(solution))
             missing = _present({0: coefficient}, unknown)
-            if (
-                len(missing) == 1
-                and (value := _invert(coefficient, missing[0], estimate)) is not None
-            ):
+            value = _invert(coefficient, missing[0], estimate) if len(missing) == 1 else None
+            if value is not None:
                 solution[missing[0]] = value
                 del left[estimate]
                 break
@@ -176,7 +205,7 @@ def _solve(coefficients: Sequence[Expr], unknown: Sequence[Expr]) -> dict[Expr, 
 
 
 def _invert(expression: Expr, symbol: Expr, value: Expr) -> Expr | None:
-    """Solve expression = value by peeling operations off; a root is taken as positive."""
+    """Solve expression = value by peeling operations off."""
     while expression != symbol:
         if expression.is_Add or expression.is_Mul:
             rest, inner = expression.as_independent(symbol)
@@ -184,11 +213,17 @@ def _invert(expression: Expr, symbol: Expr, value: Expr) -> Expr | None:
                 return None
             value, expression = value - rest if expression.is_Add else value / rest, inner
         elif expression.is_Pow and expression.exp.is_Number:
-            root = 1 / expression.exp
-            value = value**root if root.is_Integer else sp.exp(root * sp.log(value))
-            expression = expression.base
+            value, expression = _root(value, expression.exp), expression.base
         elif isinstance(expression, (sp.exp, sp.log)):
             value, expression = expression.inverse()(value), expression.args[0]
         else:
             return None
     return value
+
+
+def _root(value: Expr, exponent: Expr) -> Expr:
+    """The x with x^exponent = value: the positive one of two, and NaN where there is none."""
+    if exponent == -1:
+        return 1 / value
+    positive, negative = (sp.exp(sp.log(size) / exponent) for size in (value, -value))
+    return Where(Kink(value), positive, -negative) if exponent.is_odd else positive

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from ..._types import Array
@@ -58,7 +56,7 @@ class Family:
         raise NotImplementedError
 
     def unbiased(
-        self, product: Expr, value: Expr, factor: Expr, measured: Sequence[Expr]
+        self, product: Expr, value: Expr, factor: Expr, measured: frozenset[Expr]
     ) -> Expr | None:
         """The exact correction of a product for the noise in `value`, or None if none is known.
 

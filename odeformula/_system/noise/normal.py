@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
 
 import numpy as np
 import sympy as sp
@@ -10,12 +10,15 @@ from scipy import special
 from sympy.simplify.fu import TR8
 
 from ..._types import Array
+from ..derivatives import derivative, symbols_in
 from ..expansion import monomials
 from ..functions import Expr
 from ..transforms import Transform
 from .base import Family
 
 _LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
+_WAVES = (sp.sin, sp.cos, sp.sinh, sp.cosh)
+_WAVE_TERMS = 64  # a product of n different waves is a sum of up to 2^n; past this, approximate
 
 
 class Normal(Family):
@@ -60,17 +63,43 @@ class Normal(Family):
         return factor
 
     def unbiased(
-        self, product: Expr, value: Expr, factor: Expr, measured: Sequence[Expr]
+        self, product: Expr, value: Expr, factor: Expr, measured: frozenset[Expr]
     ) -> Expr | None:
         """Exact for Y^k·exp(cY)·cos(bY + φ), and for whatever is a sum of those."""
-        waves = product.replace(sp.sinh, lambda x: (sp.exp(x) - sp.exp(-x)) / 2)
-        waves = waves.replace(sp.cosh, lambda x: (sp.exp(x) + sp.exp(-x)) / 2)
-        waves = TR8(waves) if waves.has(sp.sin, sp.cos) else waves
-        parts = [_unbiased(part, value, factor, measured) for part in monomials(waves)]
-        return None if any(part is None for part in parts) else sp.Add(*parts)
+        parts = _single_waves(product, value)
+        if parts is None:
+            return None
+        corrected = [_unbiased(part, value, factor, measured) for part in parts]
+        return None if any(part is None for part in corrected) else sp.Add(*corrected)
 
 
-def _unbiased(product: Expr, y: Expr, variance: Expr, measured: Sequence[Expr]) -> Expr | None:
+def _single_waves(product: Expr, y: Expr) -> tuple[Expr, ...] | None:
+    """The product as a sum of products, each with at most one sine or cosine of y."""
+    rest, waves, terms = [], [], 1
+    for part in sp.Mul.make_args(product):
+        base, exponent = part.args if part.is_Pow else (part, sp.S.One)
+        if isinstance(base, _WAVES) and y in symbols_in(base) and exponent.is_Integer:
+            if exponent < 0:
+                return None
+            waves.append(_as_exponentials(base) ** exponent)
+            terms *= int(exponent) + 1
+        else:
+            rest.append(part)
+    if not waves:
+        return (product,)
+    if terms > _WAVE_TERMS:
+        return None
+    return monomials(sp.Mul(*rest, TR8(sp.Mul(*waves))), frozenset([y]))
+
+
+def _as_exponentials(wave: Expr) -> Expr:
+    if isinstance(wave, (sp.sin, sp.cos)):
+        return wave
+    rising, falling = sp.exp(wave.args[0]) / 2, sp.exp(-wave.args[0]) / 2
+    return rising + falling if isinstance(wave, sp.cosh) else rising - falling
+
+
+def _unbiased(product: Expr, y: Expr, variance: Expr, measured: frozenset[Expr]) -> Expr | None:
     """With λ = c + ib, Y^k·exp(λY) becomes σ^k·He_k((Y − λσ²)/σ)·exp(λY − λ²σ²/2)."""
     rest, degree, growth, wave = sp.S.One, 0, sp.S.Zero, None
     for part in sp.Mul.make_args(product):
@@ -81,11 +110,11 @@ def _unbiased(product: Expr, y: Expr, variance: Expr, measured: Sequence[Expr]) 
             wave = part
         elif isinstance(part, sp.exp) or not part.has(y):
             rest *= part
-            growth += part.args[0].diff(y) if isinstance(part, sp.exp) else 0
+            growth += derivative(part.args[0], y) if isinstance(part, sp.exp) else 0
         else:
             return None
-    frequency = sp.S.Zero if wave is None else wave.args[0].diff(y)
-    if growth.has(*measured) or frequency.has(*measured):
+    frequency = sp.S.Zero if wave is None else derivative(wave.args[0], y)
+    if measured & (symbols_in(growth) | symbols_in(frequency)):
         return None
     real, imaginary = _hermite(degree, y - growth * variance, -frequency * variance, variance)
     rest *= sp.exp((frequency**2 - growth**2) * variance / 2)
@@ -98,10 +127,15 @@ def _unbiased(product: Expr, y: Expr, variance: Expr, measured: Sequence[Expr]) 
 
 
 def _hermite(degree: int, a: Expr, b: Expr, variance: Expr) -> tuple[Expr, Expr]:
-    """The real and imaginary parts of σ^k·He_k((a + ib)/σ)."""
-    before, now = (sp.S.Zero, sp.S.Zero), (sp.S.One, sp.S.Zero)
-    for k in range(degree):
-        real = a * now[0] - b * now[1] - k * variance * before[0]
-        imaginary = a * now[1] + b * now[0] - k * variance * before[1]
-        before, now = now, (sp.Add(*monomials(real)), sp.Add(*monomials(imaginary)))
-    return now
+    """The real and imaginary parts of σ^k·He_k(z/σ), with z = a + ib.
+
+    It is Σ_j C(k, 2j)·(2j − 1)!!·(−σ²)^j·z^(k − 2j).
+    """
+    parts: tuple[list[Expr], list[Expr]] = [], []
+    for j in range(degree // 2 + 1):
+        weight = math.comb(degree, 2 * j) * math.prod(range(1, 2 * j, 2)) * (-variance) ** j
+        power = degree - 2 * j
+        for m in range(1 if b == 0 else power + 1):
+            sign = (-1) ** (m // 2)
+            parts[m % 2].append(sign * math.comb(power, m) * weight * a ** (power - m) * b**m)
+    return sp.Add(*parts[0]), sp.Add(*parts[1])

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 import sympy as sp
 from scipy import special
@@ -40,7 +38,7 @@ class Poisson(Counts):
         return factor * value
 
     def unbiased(
-        self, product: Expr, value: Expr, factor: Expr, measured: Sequence[Expr]
+        self, product: Expr, value: Expr, factor: Expr, measured: frozenset[Expr]
     ) -> Expr | None:
         """X^k becomes the falling factorial, in steps of 1/m for a mean of m counts."""
         rest, degree = product.as_coeff_exponent(value)

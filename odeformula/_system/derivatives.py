@@ -1,0 +1,55 @@
+"""Differentiation that visits each distinct subexpression once.
+
+sympy's own `diff` walks an expression as a tree and simplifies as it goes, so that the third
+derivatives behind a corrected term's covariance can take minutes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import sympy as sp
+
+from .functions import Expr, Step, Where
+
+_REMEMBERED = 1 << 16
+
+
+@lru_cache(maxsize=_REMEMBERED)
+def symbols_in(expression: Expr) -> frozenset[Expr]:
+    if expression.is_Symbol:
+        return frozenset([expression])
+    return frozenset().union(*map(symbols_in, expression.args))
+
+
+def derivative(expression: Expr, symbol: Expr) -> Expr:
+    return _derivative(expression, symbol) if symbol in symbols_in(expression) else sp.S.Zero
+
+
+@lru_cache(maxsize=_REMEMBERED)
+def _derivative(expression: Expr, symbol: Expr) -> Expr:
+    if expression.is_Symbol:
+        return sp.S.One
+    if isinstance(expression, Step):
+        return sp.S.Zero
+    args = expression.args
+    if isinstance(expression, Where):
+        return Where(args[0], derivative(args[1], symbol), derivative(args[2], symbol))
+    inner = {i: _derivative(a, symbol) for i, a in enumerate(args) if symbol in symbols_in(a)}
+    if expression.is_Add:
+        return sp.Add(*inner.values())
+    if expression.is_Mul:
+        return sp.Add(*[sp.Mul(*args[:i], slope, *args[i + 1 :]) for i, slope in inner.items()])
+    if expression.is_Pow and 1 not in inner:
+        base, exponent = args
+        return sp.Mul(exponent, base ** (exponent - 1), inner[0])
+    if expression.is_Function:
+        return sp.Add(*[expression.fdiff(i + 1) * slope for i, slope in inner.items()])
+    return expression.diff(symbol)
+
+
+def jacobian(expressions: Sequence[Expr], symbols: Sequence[Expr]) -> list[Expr]:
+    """Each expression's derivative in each symbol, row after row."""
+    rows = [sp.sympify(expression, strict=True) for expression in expressions]
+    return [derivative(row, symbol) for row in rows for symbol in symbols]

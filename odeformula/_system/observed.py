@@ -1,0 +1,113 @@
+"""Which quantities the data observes, and what that leaves of each state's initial value."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import sympy as sp
+
+from .._errors import UnknownColumnError, listed, nearest
+from .._language.statements import Statement
+from .derivatives import symbols_in
+from .functions import Expr
+from .names import Names, match_name
+from .system import Quantity, System
+
+_MISSPELT = 0.7  # how alike a hidden state's name and an unused column's must be
+
+
+def find_quantities(statements: Sequence[Statement], names: Names) -> tuple[Quantity, ...]:
+    """The states, then the shorthands, each with the column that observes it, if any."""
+    taken = {*_written(statements), *names.states, *names.definitions, *names.context.fixed}
+    taken |= {known.name for known in names.knowns.values()}
+    symbols = [state.symbol for state in names.states.values()]
+    meanings = dict(zip(names.states, symbols))
+    meanings |= {name: names.shorthands[name] for name in names.definitions}
+    quantities = []
+    for name, expression in meanings.items():
+        column = match_name(name, names.context.columns, taken)
+        if column is not None:
+            taken.add(column)
+        state = symbols.index(expression) if expression in symbols else None
+        windows = names.windows.get(name, set())
+        window = next(iter(windows), None)
+        quantities.append(Quantity(name, expression, state, column, bool(windows), window))
+    return tuple(quantities)
+
+
+def check_columns(system: System) -> None:
+    """Refuse a state that bears on nothing observed, if its name looks like a slip."""
+    if system.context.simulated:
+        return
+    columns = system.context.columns
+    used = _written(system.statements) - {quantity.name for quantity in system.quantities}
+    used |= {str(quantity.column) for quantity in system.observed}
+    used |= {known.name for known in system.knowns}
+    unused = [column for column in columns if column not in used]
+    seen = _sources(system)
+    unseen = [(i, state.name) for i, state in enumerate(system.states) if i not in seen]
+    if system.observed:
+        suspects = [(i, name) for i, name in unseen if nearest(name, unused, _MISSPELT)]
+    else:
+        suspects = [(i, name) for i, name in unseen if nearest(name, columns)] or unseen[-1:]
+    if suspects:
+        i, name = suspects[0]
+        close = nearest(name, unused) or nearest(name, columns)
+        raise _equation(system, i).left.error(
+            f"The data has no column {name!r}. "
+            + (f"Did you mean {close!r}? " if close else "")
+            + f"The columns are: {listed(columns)}. Rename the state, or say what is observed "
+            f"with a line like column = {name}.",
+            UnknownColumnError,
+        )
+
+
+def start_at_zero(system: System) -> list[int]:
+    """The states with no initial value whose level nothing observed depends on."""
+    states = system.states
+    if system.context.simulated:
+        in_rates = symbols_in(sp.Tuple(*system.rates))
+        changed = symbols_in(sp.Tuple(*[quantity.expression for quantity in system.quantities]))
+        return [
+            i
+            for i in system.free
+            if states[i].earlier in changed and states[i].symbol not in in_rates
+        ]
+    # A level cancels from a change(): shift each state now and earlier alike, and see.
+    shifted = {state.earlier: state.transform.symbolic(state.symbol) for state in states}
+    levels = [quantity.expression.xreplace(shifted) for quantity in system.observed]
+    for i in _sources(system):
+        levels += _drivers(system, i)
+    needed = symbols_in(sp.Tuple(*levels))
+    zeroed = [i for i in system.free if states[i].symbol not in needed]
+    for i in zeroed:
+        if states[i].transform.unitless:
+            raise _equation(system, i).left.error(
+                f"Nothing observed tells where {states[i].name!r} starts. Give it in `initial`."
+            )
+    return zeroed
+
+
+def _written(statements: Sequence[Statement]) -> set[str]:
+    return {name for line in statements for node in line.nodes() for name in node.names()}
+
+
+def _equation(system: System, state: int) -> Statement:
+    return [line for line in system.statements if line.kind == "equation"][state]
+
+
+def _drivers(system: System, state: int) -> list[Expr]:
+    return [system.rates[state], system.initial.get(state, sp.S.Zero)]
+
+
+def _sources(system: System) -> set[int]:
+    """The states that anything observed depends on, directly or through others."""
+    seen: set[int] = set()
+    pending = [quantity.expression for quantity in system.observed]
+    while pending:
+        symbols = symbols_in(pending.pop())
+        for i, state in enumerate(system.states):
+            if i not in seen and state.symbol in symbols:
+                seen.add(i)
+                pending += _drivers(system, i)
+    return seen
