@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -21,8 +21,10 @@ from .._system.system import Quantity, System
 from .._system.transforms import IDENTITY
 from .._types import Array
 from .columns import Sheet, text_of
-from .problem import Noise
+from .problem import Noise, Problem
 from .request import finite_number, one_of
+
+_SIDES = {"<": -1, "≤": -1, ">": 1, "≥": 1}
 
 
 def for_each_observed(value: Any, system: System, argument: str) -> list[Any]:
@@ -83,11 +85,7 @@ def read_cells(sheet: Sheet, column: str, censored: Any) -> tuple[Array, Array |
     if censored is None:
         return sheet.numbers(column), None
     if isinstance(censored, str) and censored in ("<", ">", "<>"):
-        cells = sheet.frame[column].astype(object)
-        words = text_of(cells)
-        sides = np.array([(w[:1] == ">") - (w[:1] == "<") for w in words], dtype=np.int8)
-        limits = [w.lstrip("<>=") or w if side else c for w, side, c in zip(words, sides, cells)]
-        return sheet.numbers(column, pd.Series(limits, dtype=object)), sides
+        return _marked_cells(sheet, column)
     flags = {"below": censored} if isinstance(censored, str) else censored
     if not isinstance(flags, Mapping) or not set(flags) <= {"below", "above"}:
         raise FormulaError(
@@ -102,6 +100,15 @@ def read_cells(sheet: Sheet, column: str, censored: Any) -> tuple[Array, Array |
     blank = (sides != 0) & np.isnan(values)
     sheet.refuse(blank, column, "a censored cell is blank", "Put the limit in it.")
     return values, sides
+
+
+def _marked_cells(sheet: Sheet, column: str) -> tuple[Array, Array]:
+    """The same for a column with cells such as `<100`."""
+    cells = sheet.frame[column].astype(object)
+    words = text_of(cells)
+    sides = np.array([_SIDES.get(word[:1], 0) for word in words], dtype=np.int8)
+    limits = [word.lstrip("<>≤≥=") or word for word in words]
+    return sheet.numbers(column, cells.mask(sides != 0, np.array(limits, dtype=object))), sides
 
 
 def on_noise_scale(sheet: Sheet, quantity: Quantity, family: Family, values: Array) -> Array:
@@ -140,27 +147,38 @@ def _weight_function(text: str) -> tuple[list[str], Compiled]:
     return list(symbols), Compiled([list(symbols.values())], [expression])
 
 
-def read_weights(
-    sheet: Sheet, text: Any, family: Family, cells: dict[str, Array], column: str
+def read_weights(sheet: Sheet, problem: Problem, weights: Any, cells: dict[str, Array]) -> Array:
+    """Every row's weights (rows, c), unchecked, given the observed columns' numbers in `cells`."""
+    system = problem.system
+    out = np.ones((len(sheet.frame), len(system.observed)))
+    for c, text in enumerate(for_each_observed(weights, system, "weights")):
+        if text is None:
+            continue
+        if not isinstance(text, str):
+            raise FormulaError('`weights` is arithmetic of columns, as text: {"X": "1/sd^2"}.')
+        if problem.noise.families[c].counts:
+            raise FormulaError(
+                f"{system.observed[c].name!r} is a count, whose variance follows from its mean, "
+                "so it takes no weights."
+            )
+        names, function = _weight_function(text)
+        values = np.empty((len(sheet.frame), len(names)))
+        for i, name in enumerate(sheet.find(name, "`weights`") for name in names):
+            values[:, i] = cells[name] if name in cells else sheet.numbers(name)
+        out[:, c] = function(values)[:, 0]
+    return out
+
+
+def checked_weights(
+    sheet: Sheet, problem: Problem, texts: Any, weights: Array, needed: Sequence[Array]
 ) -> Array:
-    """The weight of each row for one observed column; 1 where that has no measurement."""
-    if text is None:
-        return np.ones(len(sheet.frame))
-    if not isinstance(text, str):
-        raise FormulaError('`weights` is arithmetic of columns, as text: {"X": "1/sd^2"}.')
-    if family.counts:
-        raise FormulaError(
-            f"{column!r} is a count, whose variance follows from its mean: no weights."
+    """Weights (rows, c) that are positive in each name's `needed` rows, and 1 in the others."""
+    weights = np.where(np.column_stack(needed), weights, 1.0)
+    for c, text in enumerate(for_each_observed(texts, problem.system, "weights")):
+        sheet.refuse(
+            ~((weights[:, c] > 0) & np.isfinite(weights[:, c])),
+            str(problem.system.observed[c].column),
+            f"the weight {text} is not a positive, finite number",
+            "Mend the columns that it is made of, or blank the measurement.",
         )
-    names, function = _weight_function(text)
-    values = np.empty((len(sheet.frame), len(names)))
-    for i, name in enumerate(sheet.find(name, "`weights`") for name in names):
-        values[:, i] = cells[name] if name in cells else sheet.numbers(name)
-    weights = np.where(np.isnan(cells[column]), 1.0, function(values)[:, 0])
-    sheet.refuse(
-        ~((weights > 0) & np.isfinite(weights)),
-        column,
-        f"the weight {text} is not a positive, finite number",
-        "Mend the columns that it is made of, or blank the measurement.",
-    )
     return weights

@@ -48,7 +48,9 @@ class Sheet:
             return
         position, others = int(np.argmax(wrong)), int(np.count_nonzero(wrong)) - 1
         cell = self.frame[column].iloc[position] if column in self.frame else None
-        shown = "" if pd.isna(cell) else f" {cell!r}" if isinstance(cell, str) else f" {cell}"
+        shown = f" {cell!r}" if isinstance(cell, str) else f" {cell}"
+        if pd.isna(cell) is True:
+            shown = ""
         more = f" The same goes for {others} more row(s)." if others else ""
         raise DataError(
             f"In {self.title}, column {column!r}, {self.row(position)}: "
@@ -70,6 +72,9 @@ class Sheet:
             values = np.asarray(cells.array, dtype=float)
         else:
             values = cells.to_numpy(dtype=float, na_value=np.nan)
+        if kind == "f" and getattr(cells.dtype, "itemsize", 8) < 8:
+            # A single-precision 0.1 stands for the decimal, which other tables and arguments hold.
+            values = values.astype(f"f{cells.dtype.itemsize}").astype(str).astype(float)
         self.refuse(np.isinf(values), column, "the value {} is infinite", "Mend it or blank it.")
         return values
 
@@ -112,10 +117,35 @@ def text_of(cells: pd.Series) -> Array:
     return np.array(words, dtype=object)
 
 
+def labels_of(cells: pd.Series) -> pd.Series:
+    """Labels, with those that read alike, such as "A" and "A ", or 1 and "1", made one."""
+    if cells.dtype.kind in "fiubMm":
+        return cells
+    try:
+        distinct = pd.Series(cells.dropna().unique(), dtype=object)
+        if len(set(text_of(distinct))) == len(distinct):
+            return cells
+    except TypeError:  # cells that cannot be hashed
+        pass
+    return pd.Series(text_of(cells), cells.index, name=cells.name)
+
+
+def side_sheet(frame: pd.DataFrame | None, argument: str) -> Sheet | None:
+    """The table of inputs or doses, if there is one."""
+    return None if frame is None else Sheet(with_index_as_columns(frame), f"the {argument} table")
+
+
+def holds_times(index: pd.Index) -> bool:
+    """Whether an index holds dates or elapsed times."""
+    return type(index) is not pd.RangeIndex and (
+        index.dtype.kind in "Mm" or index.inferred_type in ("period", "date", "datetime")
+    )
+
+
 def with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
     """Named index levels, and an unnamed index of dates, can serve as columns."""
     index = frame.index
-    if isinstance(index, (pd.DatetimeIndex, pd.TimedeltaIndex)) and index.name is None:
+    if index.name is None and holds_times(index):
         return frame if time_columns(frame.columns, ()) else frame.assign(time=index)
     levels = [n for n in index.names if isinstance(n, str) and n != "line" and n not in frame]
     return frame.assign(**{n: index.get_level_values(n) for n in levels}) if levels else frame

@@ -15,7 +15,7 @@ from .._system.compiled import Compiled
 from .._system.expressions import build
 from .._system.system import System
 from .._types import Array
-from .columns import Sheet, text_of
+from .columns import Sheet, labels_of, text_of
 
 
 def code_covariates(system: System, sheet: Sheet, rows: Array) -> tuple[list[str], Array | None]:
@@ -53,7 +53,7 @@ def _per_series(node: Node, sheet: Sheet, rows: Array) -> pd.Series:
             f"A covariate is a column of the data, and there is no {node.span.text!r}. "
             + choices(column, sheet.frame.columns, "columns")
         )
-    cells = sheet.frame[column]
+    cells = labels_of(sheet.frame[column])
     sheet.refuse(text_of(cells) == "", column, "the covariate is blank", "Fill it in.")
     codes, changed = pd.factorize(cells)[0][rows], np.zeros(len(cells), dtype=bool)
     changed[rows[codes != codes[:, :1]]] = True

@@ -10,6 +10,23 @@ from .._system.functions import Expr, Power, Where
 from .._system.system import System, once_per_system
 from .study import Study
 
+_POSITIVE, _NONZERO, _ROOTED = (
+    "positive, under a log",
+    "other than 0, as a divisor",
+    "0 or more, under a root",
+)
+_BREAKS = {_POSITIVE: np.less_equal, _NONZERO: np.equal, _ROOTED: np.less}  # compared with 0
+
+
+def _need(part: Expr) -> str | None:
+    """What a logarithm or power needs its first argument to be."""
+    if isinstance(part, sp.log):
+        return _POSITIVE
+    exponent = part.args[1]
+    if exponent.is_Integer:
+        return _NONZERO if exponent < 0 else None
+    return _ROOTED if exponent.is_Number else None
+
 
 @once_per_system
 def _demands(system: System) -> list[tuple[int, Expr, str, Compiled]]:
@@ -17,22 +34,12 @@ def _demands(system: System) -> list[tuple[int, Expr, str, Compiled]]:
     symbols, found = [state.symbol for state in system.states], {}
     sides = [state.transform.symbolic(state.symbol) for state in system.states]
     for rate in (*sides, *system.rates):
-        for part in rate.xreplace({w: sp.Dummy() for w in rate.atoms(Where)}).atoms(
-            sp.log, sp.Pow, Power
-        ):
-            base, exponent = part.args[0], part.args[-1]
-            if isinstance(part, sp.log):
-                need = "positive, under a log"
-            elif exponent.is_Integer:
-                need = "other than 0, as a divisor" if exponent < 0 else ""
-            else:
-                need = "0 or more, under a root" if exponent.is_Number else ""
-            if (
-                need
-                and len(base.free_symbols) == 1
-                and (symbol := next(iter(base.free_symbols))) in symbols
-            ):
-                found[base, need] = symbols.index(symbol)
+        unguarded = rate.xreplace({where: sp.Dummy() for where in rate.atoms(Where)})
+        for part in unguarded.atoms(sp.log, sp.Pow, Power):
+            base, need = part.args[0], _need(part)
+            inside = list(base.free_symbols)
+            if need and len(inside) == 1 and inside[0] in symbols:
+                found[base, need] = symbols.index(inside[0])
     return [
         (i, base, need, Compiled([[symbols[i]]], [base]))
         for (base, need), i in sorted(found.items(), key=str)
@@ -47,8 +54,7 @@ def check_domains(study: Study) -> None:
         if scale.unitless and base.is_Symbol:
             continue
         values = function(scale.inverse(problem.values[..., c : c + 1]))[..., 0]
-        wrong = {"p": values <= 0, "o": values == 0, "0": values < 0}[need[0]]
-        if np.any(wrong):
+        if (wrong := _BREAKS[need](values, 0)).any():
             study.sheet.refuse(
                 study.by_row(wrong),
                 str(system.observed[c].column),

@@ -39,19 +39,43 @@ def time_column(sheet: Sheet, clock: Clock) -> str:
     return sheet.find(name or clock.column, "The time")
 
 
-def read_input(line: Timeline, column: str, known: int, linear: bool, groups: Groups) -> Input:
-    """One column as an input. In a table of inputs, a blank cell is no row for that input."""
+def input_columns(sheet: Sheet, clock: Clock, groups: Groups) -> tuple[str, ...]:
+    keys = {name.casefold() for name in (time_column(sheet, clock), *groups.columns)}
+    return tuple(column for column in sheet.frame if column.casefold() not in keys)
+
+
+def read_input(
+    line: Timeline,
+    column: str,
+    known: int,
+    linear: bool,
+    groups: Groups,
+    otherwise: Input | None = None,
+) -> Input:
+    """One column as an input. In a table of inputs, a blank cell is no row for that input.
+
+    A series with no row takes its rows from `otherwise`.
+    """
     sheet = line.sheet
     values = sheet.numbers(column)[line.rows]
     kept = values == values
     if line.is_data:
-        mend = "A column in the formula needs a value in every row. Fill it in, or use `inputs`."
+        mend = (
+            "A column in the formula needs a value in every row. Fill it in; or move it to "
+            "`inputs`, where a blank cell is passed over."
+        )
         sheet.refuse(~kept, column, "the cell is blank", mend)
     rows, series, times, values = (a[kept] for a in (line.rows, line.series, line.times, values))
     if len(missing := np.setdiff1d(np.arange(len(groups)), series)):
-        raise DataError(
-            f"In {sheet.title}, {column!r} has no value{groups.named(missing[0])}. Add its rows."
-        )
+        if otherwise is None or not kept.any():
+            raise DataError(
+                f"In {sheet.title}, {column!r} has no value{groups.named(missing[0])}. "
+                "Add its rows."
+            )
+        added = np.repeat(missing, otherwise.times.shape[1])
+        rows, series = np.append(rows, np.zeros_like(added)), np.append(series, added)
+        times = np.append(times, otherwise.times[missing])
+        values = np.append(values, otherwise.values[missing])
     places, _ = arrange(series, times, len(groups))
     times, values = times[places], values[places]
     clash = np.zeros(len(sheet.frame), dtype=bool)
@@ -66,16 +90,17 @@ def varies(entry: Input) -> Array:
 
 
 def check_span(
-    entry: Input, name: str, needed: Array, start: Array, end: Array, groups: Groups
+    entry: Input, name: str, needed: Array, start: Array, end: Array, clock: Clock, groups: Groups
 ) -> None:
     """Refuse an input whose rows, in a series where they are `needed`, miss part of the time."""
     short = needed & ((entry.times[:, 0] > start) | (entry.times[:, -1] < end))
     if short.any():
         s = int(np.argmax(short))
+        first, last, begins, ends = map(clock.label, (*entry.times[s, [0, -1]], start[s], end[s]))
         raise DataError(
             f"The input {name!r}{groups.named(s)} does not span the times: its rows run from "
-            f"{entry.times[s, 0]:g} to {entry.times[s, -1]:g}, and it is needed from {start[s]:g} "
-            f"to {end[s]:g}. Give `inputs` a table with rows that reach both ends."
+            f"{first} to {last}, and it is needed from {begins} to {ends}. Give `inputs` a table "
+            "with rows that reach both ends."
         )
 
 

@@ -83,15 +83,18 @@ def initial_values(value: Any) -> dict[str, float | str]:
     }
 
 
+def _bound(name: str, end: Any, unbounded: float) -> float | None:
+    if end is None or (isinstance(end, Real) and end == unbounded):
+        return None
+    return finite_number(end, f"A bound of {name!r}")
+
+
 def bound_pairs(value: Any) -> dict[str, tuple[float | None, float | None]]:
     pairs = {}
     for name, pair in by_name(value, "bounds", '{"k": (0, None)}').items():
         if not isinstance(pair, (tuple, list, np.ndarray)) or len(pair) != 2:
             raise FormulaError(f"`bounds` for {name!r} must be a pair, such as (0, None).")
-        low, high = (
-            None if end is None or end == open_ else finite_number(end, f"A bound of {name!r}")
-            for end, open_ in zip(pair, (-math.inf, math.inf))
-        )
+        low, high = (_bound(name, pair[0], -math.inf), _bound(name, pair[1], math.inf))
         if low is not None and high is not None and low >= high:
             raise FormulaError(
                 f"`bounds` for {name!r}: the lower bound {low:g} must be below the upper "
@@ -102,7 +105,8 @@ def bound_pairs(value: Any) -> dict[str, tuple[float | None, float | None]]:
 
 
 def group_columns(value: Any) -> tuple[str, ...]:
-    names = [] if value is None else value if isinstance(value, (list, tuple)) else [value]
+    several = isinstance(value, (list, tuple, pd.Index))
+    names = [] if value is None else list(value) if several else [value]
     if not all(isinstance(name, (str, int)) for name in names):
         raise FormulaError("`groups` must be a column's name, or a list of names.")
     return tuple(dict.fromkeys(map(str, names)))
@@ -112,9 +116,5 @@ def plain(value: Any) -> Any:
     """A copy of an argument in Python's own types, which the caller can no longer change."""
     if isinstance(value, (Mapping, pd.Series)):
         return {str(name): plain(item) for name, item in value.items()}
-    return (
-        value.item()
-        if isinstance(value, (np.floating, np.integer, np.str_))
-        and not isinstance(value, np.timedelta64)
-        else value
-    )
+    scalar = isinstance(value, (np.floating, np.integer, np.str_))
+    return value.item() if scalar and not isinstance(value, np.timedelta64) else value

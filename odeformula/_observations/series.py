@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,7 +11,10 @@ import pandas as pd
 
 from .._errors import DataError, listed
 from .._types import Array
-from .columns import Sheet, text_of
+from .columns import Sheet, labels_of, text_of
+
+# Stacking pads every series to the longest. Past both of these, the padding is refused.
+_PADDING, _CELLS = 20, 5_000_000
 
 
 @dataclass(frozen=True)
@@ -24,23 +28,16 @@ class Groups:
     def of(cls, sheet: Sheet, columns: tuple[str, ...]) -> tuple[Groups, Array]:
         """The groups, and each row's series."""
         codes = np.zeros(len(sheet.frame), dtype=np.intp)
-        for column in columns:
-            cells = sheet.frame[column]
-            try:
-                level, labels = pd.factorize(cells, sort=True)
-            except TypeError:
-                level, labels = pd.factorize(cells.map(str, na_action="ignore"), sort=True)
-            blank = level < 0
-            if cells.dtype.kind not in "fiub":
-                blank |= np.append(text_of(pd.Series(labels)) == "", True)[level]
-            sheet.refuse(blank, column, "the group label is blank", "Give every row its label.")
-            alone = column == columns[0]
-            codes = level if alone else pd.factorize(codes * len(labels) + level, sort=True)[0]
         if not columns:
             return cls((), {}), codes
+        labels = {column: labels_of(sheet.frame[column]) for column in columns}
+        for column, cells in labels.items():
+            level, count = _levels(sheet, column, cells)
+            alone = column == columns[0]
+            codes = level if alone else pd.factorize(codes * count + level, sort=True)[0]
         member = np.empty(codes.max() + 1, dtype=np.intp)
         member[codes] = np.arange(len(codes))
-        return cls(columns, {c: pd.Index(sheet.frame[c].iloc[member]) for c in columns}), codes
+        return cls(columns, {c: pd.Index(cells.iloc[member]) for c, cells in labels.items()}), codes
 
     def __len__(self) -> int:
         return len(self.keys[self.columns[0]]) if self.columns else 1
@@ -67,17 +64,43 @@ class Groups:
         rows = np.arange(len(sheet.frame))
         if not present:
             return np.tile(rows, len(self)), np.repeat(np.arange(len(self)), len(rows))
-        members: dict[tuple[object, ...], list[int]] = {}
-        for series, key in enumerate(zip(*[self.keys[column] for column in present])):
+        members: dict[tuple[str, ...], list[int]] = {}
+        for series, key in enumerate(zip(*[as_read(self.keys[column]) for column in present])):
             members.setdefault(key, []).append(series)
         theirs = [sheet.find(column, "`groups`") for column in present]
-        found = [members.get(key, []) for key in zip(*[sheet.frame[c] for c in theirs])]
+        found = [members.get(key, []) for key in zip(*[as_read(sheet.frame[c]) for c in theirs])]
         sizes = np.array([len(series) for series in found], dtype=np.intp)
         mend = f"The data's groups are: {listed(self.labels)}."
         Sheet(sheet.frame, sheet.title, tuple(theirs)).refuse(
             sizes == 0, theirs[0], "the data has no such group", mend
         )
         return np.repeat(rows, sizes), np.array([s for some in found for s in some], dtype=np.intp)
+
+
+def _levels(sheet: Sheet, column: str, cells: pd.Series) -> tuple[Array, int]:
+    """Each row's place among a group column's sorted labels, and how many those are."""
+    try:
+        level, labels = pd.factorize(cells, sort=True)
+    except TypeError:
+        level, labels = pd.factorize(cells.map(str, na_action="ignore"), sort=True)
+    blank = level < 0
+    if cells.dtype.kind not in "fiub":
+        blank |= np.append(text_of(pd.Series(labels)) == "", True)[level]
+    sheet.refuse(blank, column, "the group label is blank", "Give every row its label.")
+    return level, len(labels)
+
+
+def as_read(labels: Iterable[object]) -> list[str]:
+    """Labels as they read, so that 1, 1.0 and "1" in two tables are one group."""
+    whole = (int(x) if isinstance(x, float) and x.is_integer() else x for x in labels)
+    return [str(label).strip() for label in whole]
+
+
+def by_row(array: Array, rows: Array, real: Array) -> Array:
+    """A stacked array (S, N, ...) back in the table's order: the inverse of `arrange`."""
+    out = np.empty((np.count_nonzero(real), *array.shape[2:]), dtype=array.dtype)
+    out[rows[real]] = array[real]
+    return out
 
 
 def arrange(series: Array, times: Array, count: int) -> tuple[Array, Array]:
@@ -90,7 +113,7 @@ def arrange(series: Array, times: Array, count: int) -> tuple[Array, Array]:
     if count == 1:
         return order[None], np.ones((1, len(order)), dtype=bool)
     sizes = np.bincount(series, minlength=count)
-    if count * sizes.max() > max(20 * len(times), 5_000_000):
+    if count * sizes.max() > max(_PADDING * len(times), _CELLS):
         raise DataError(
             f"One series has {sizes.max():,} rows and the average is {sizes.mean():.0f}. Series "
             "are stacked to one length, which would take too much memory: fit the long ones apart."

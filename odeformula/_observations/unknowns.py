@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -46,18 +46,17 @@ def value_array(
 ) -> Array:
     """Values by name as a row (1, unknowns), with `blank` for those not named."""
     row = np.full(len(coefficients) + len(groups) * len(system.free), blank)
-    for name, value in values.items():
+    # One group's value goes in after that for all groups, in whatever order they were given.
+    for name, value in sorted(values.items(), key=lambda item: "(t0)[" in item[0]):
         places, scale = locate(name, argument, system, coefficients, groups)
         if value is not None:
-            row[places] = _scaled(scale.forward, value, blank, f"`{argument}` for {name!r}", scale)
+            row[places] = _scaled(scale, value, blank, f"`{argument}` for {name!r}")
     return row[None]
 
 
-def _scaled(
-    forward: Callable[[Array], Array], value: float, blank: float, what: str, scale: Transform
-) -> float:
+def _scaled(scale: Transform, value: float, blank: float, what: str) -> float:
     with np.errstate(all="ignore"):
-        scaled = float(forward(np.float64(value)))  # type: ignore[arg-type]
+        scaled = float(scale.forward(np.array(value, dtype=float)))
     if not np.isfinite(scaled) and scaled != blank:
         raise FormulaError(f"{what} must be {scale.domain}, not {value:g}.")
     return scaled
@@ -69,14 +68,9 @@ def bound_arrays(
     coefficients: list[str],
     groups: Groups,
 ) -> list[Array]:
+    """The lower and the upper bounds, each (1, unknowns)."""
+    lower, upper = ({name: pair[end] for name, pair in bounds.items()} for end in (0, 1))
     return [
-        value_array(
-            {n: pair[end] for n, pair in bounds.items()},
-            "bounds",
-            system,
-            coefficients,
-            groups,
-            blank,
-        )
-        for end, blank in enumerate((-np.inf, np.inf))
+        value_array(lower, "bounds", system, coefficients, groups, -np.inf),
+        value_array(upper, "bounds", system, coefficients, groups, np.inf),
     ]

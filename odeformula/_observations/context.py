@@ -1,0 +1,57 @@
+"""What the tables tell the formula: which column is the time, and which names are columns."""
+
+from __future__ import annotations
+
+from .._errors import DataError, FormulaError, listed
+from .._language.statements import parse_formula
+from .._system.system import Context
+from .clock import Clock
+from .columns import Sheet, holds_times, time_columns
+from .doses import dose_texts
+from .inputs import input_columns
+from .request import Request
+from .series import Groups
+
+
+def find_time(request: Request, sheet: Sheet) -> str:
+    """The column named in `time`; else the one called `t` or `time`; else an index of dates."""
+    statements = parse_formula(request.formula)
+    defined = [line.name for line in statements if line.kind in ("equation", "shorthand")]
+    if request.time is not None:
+        time = sheet.find(request.time, "`time`", defined)
+        if time in defined:
+            raise FormulaError(f"{time!r} cannot be both the time and a state. Rename the state.")
+        return time
+    columns, index = sheet.frame.columns.tolist(), sheet.frame.index
+    found = time_columns(columns, defined)
+    if not found and index.name in columns and holds_times(index):
+        found = [index.name]
+    if not found and "T" in columns:  # in a formula, it is more likely a temperature
+        written = {name for line in statements for node in line.nodes() for name in node.names()}
+        found = [] if "T" in (*written, *defined) else ["T"]
+    if len(found) != 1:
+        raise DataError(
+            f"Which column is the time? Name it with time=... (--time). "
+            f"The {'candidates' if found else 'columns'} are: {listed(found or columns)}."
+        )
+    return found[0]
+
+
+def context_of(
+    request: Request,
+    sheet: Sheet,
+    inputs: Sheet | None,
+    doses: Sheet | None,
+    clock: Clock,
+    groups: Groups,
+) -> Context:
+    return Context(
+        formula=request.formula,
+        time=clock.column,
+        columns=tuple(column for column in sheet.frame.columns.tolist() if column != clock.column),
+        inputs=input_columns(inputs, clock, groups) if inputs else (),
+        fixed=tuple(request.fixed),
+        initial=tuple((n, v if isinstance(v, str) else None) for n, v in request.initial.items()),
+        doses=dose_texts(doses, clock) if doses else (),
+        simulated=request.simulated,
+    )

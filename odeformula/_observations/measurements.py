@@ -1,0 +1,100 @@
+"""The table's measured cells, stacked into a problem."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._errors import DataError
+from .._types import Array
+from . import cells, windows
+from .columns import Sheet
+from .problem import Problem
+from .request import Request
+from .series import Groups, by_row
+
+_SAME = 1e-12  # a cell this close to a known initial state, relatively, only repeats it
+
+
+def with_measurements(
+    problem: Problem, request: Request, sheet: Sheet, groups: Groups, rows: Array, real: Array
+) -> tuple[Problem, list[str]]:
+    """The problem with its values, weights and censoring, and notes on what was assumed."""
+    system = problem.system
+    censored = cells.for_each_observed(request.censored, system, "censored")
+    start = _known_at_t0(problem, groups) if system.known_initial else None
+    values, given = problem.values.copy(), problem.given.copy()
+    sides, raw, measured = np.zeros(values.shape, dtype=np.int8), {}, []
+    for c, (quantity, family) in enumerate(zip(system.observed, problem.noise.families)):
+        cell, side = cells.read_cells(sheet, str(quantity.column), censored[c])
+        raw[str(quantity.column)] = cell
+        if side is not None:
+            sides[..., c] = side[rows] * real
+        if start is not None and not quantity.changes:
+            s, r = np.nonzero((problem.times == problem.t0[:, None]) & real)
+            same = np.abs(cell[rows[s, r]] - start[s, c]) <= _SAME * np.abs(start[s, c])
+            given[s, r, c] = same & (sides[s, r, c] == 0)
+            cell = cell.copy()
+            cell[rows[given[..., c]]] = np.nan
+        scaled = cells.on_noise_scale(sheet, quantity, family, cell)
+        values[..., c] = np.where(real, scaled[rows], np.nan)
+        measured.append(cell == cell)
+    weights = None
+    if request.weights is not None and measured:
+        weights = cells.read_weights(sheet, problem, request.weights, raw)
+        weights = cells.checked_weights(sheet, problem, request.weights, weights, measured)[rows]
+    problem = replace(
+        problem, values=values, given=given, sides=sides if sides.any() else None, weights=weights
+    )
+    return problem, _check_windows(problem, sheet, rows, real)
+
+
+def weights_about(curves: Array, problem: Problem, texts: Any, sheet: Sheet) -> Array:
+    """Each row's weights (rows, c), with `curves` (rows, c) in the place of the measurements."""
+    columns = [str(quantity.column) for quantity in problem.system.observed]
+    sheet = replace(sheet, frame=sheet.frame.assign(**dict(zip(columns, curves.T))))
+    return cells.read_weights(sheet, problem, texts, dict(zip(columns, curves.T)))
+
+
+def _check_windows(problem: Problem, sheet: Sheet, rows: Array, real: Array) -> list[str]:
+    """Refuse a change() from before t0, and note windows that were assumed and differ."""
+    notes: list[str] = []
+    for c, quantity in enumerate(problem.system.observed):
+        if quantity.changes and problem.openings is not None:
+            opens, present = problem.openings[..., c], problem.measured[..., c]
+            sheet.refuse(
+                by_row(present & np.isnan(opens), rows, real),
+                str(quantity.column),
+                "the value {} is a change over a stretch that begins before t0",
+                "Give an earlier `t0`: the time from which this first value was counted.",
+            )
+            notes += windows.uneven_note(quantity, (problem.times - opens)[present])
+    return notes
+
+
+def _known_at_t0(problem: Problem, groups: Groups) -> Array:
+    """Each observed name's value at t0 (S, c) where that needs nothing estimated, else NaN."""
+    system, t0 = problem.system, problem.t0[:, None]
+    p, q = len(system.parameters), len(system.free)
+    # Two unrelated guesses at the unknowns: what comes out the same does not depend on them.
+    guesses = np.sqrt(np.array([[[0.13]], [[0.41]]]) / np.arange(2, 2 + p + q))
+    parameters, free = guesses[..., :p], guesses[..., p:]
+    states = system.start(problem.initial)(t0, parameters, free, problem.knowns)[0]
+    check_initial(problem, states[0], system.known_initial, groups)
+    observed = system.outputs(tuple(quantity.expression for quantity in system.observed))
+    values = observed(t0, states, states, parameters, problem.knowns)[0]
+    return np.where(values[0] == values[1], values[0], np.nan)
+
+
+def check_initial(problem: Problem, start: Array, which: tuple[int, ...], groups: Groups) -> None:
+    """Refuse initial states (S, n), on their left sides' scales, that are not finite there."""
+    for i in which:
+        if not (finite := np.isfinite(start[:, i])).all():
+            state = problem.system.states[i]
+            raise DataError(
+                f"The initial value of {state.name!r}{groups.named(int(np.argmin(finite)))} "
+                f"must be {state.transform.domain} for d({state.label}). `initial` is on the "
+                f"state's own scale: mend it, or write d({state.name})."
+            )

@@ -1,0 +1,68 @@
+"""When each series starts, and which times are one and the same."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._errors import DataError, FormulaError, warn
+from .._types import Array
+from .clock import Clock
+from .problem import Input
+from .request import Request
+from .series import Groups
+
+_ROUNDING = 1e-14  # relative: a few dozen roundings, as in np.arange(0, 10, 0.1)
+
+
+def starting_times(
+    request: Request, times: Array, dose_times: Array | None, clock: Clock, groups: Groups
+) -> Array:
+    """t0 (S,): as stated, or else each series' first row or dose."""
+    if request.t0 is not None and not (isinstance(request.t0, str) and request.t0 == "first"):
+        if not isinstance(request.t0, str) and np.iterable(request.t0):
+            raise FormulaError('`t0` is one time for all series, or "first".')
+        return np.full(len(times), clock.convert(request.t0, "`t0`")[0])
+    first = times[:, 0].copy()
+    if dose_times is not None:
+        first = np.minimum(first, dose_times.min(axis=1))
+    if request.t0 is None and request.initial and first.any():
+        s = int(np.argmax(first != 0))
+        zero = clock.label(0) if clock.origin is None else f"'{clock.label(0)}'"
+        message = (
+            f"When do the initial states hold? The first time{groups.named(s)} is "
+            f"{clock.label(first[s])}, not {clock.label(0)}. Pass t0={zero} (--t0 {zero}) if they "
+            'hold then, or t0="first" if at the first time.'
+        )
+        if not request.simulated:
+            raise DataError(message)
+        warn(f"{message} The first time was used.")
+    return first
+
+
+def check_doses_not_early(times: Array | None, t0: Array, clock: Clock, groups: Groups) -> None:
+    if times is not None and (early := times < (t0 - _ROUNDING * np.abs(t0))[:, None]).any():
+        s, d = np.argwhere(early)[0]
+        raise DataError(
+            f"In the doses table, the dose at {clock.label(times[s, d])}{groups.named(s)} comes "
+            f"before t0 = {clock.label(t0[s])}. Give an earlier `t0`, or drop the dose."
+        )
+
+
+def landmarks(t0: Array, dose_times: Array | None, inputs: Sequence[Input]) -> Array:
+    """The times (S, M) at which it matters on which side a row falls."""
+    doses = [] if dose_times is None else [np.maximum(dose_times, t0[:, None])]
+    return np.concatenate([t0[:, None], *doses, *(entry.times for entry in inputs)], axis=1)
+
+
+def snap(times: Array, marks: Array) -> Array:
+    """`times` (S, N), each moved onto the first of `marks` (S, M) that it misses only by rounding.
+
+    Otherwise a sample at 3 * 0.1 would be taken after a dose at 0.3, and one at 0.3 before it.
+    """
+    if marks.shape[1] > 1:
+        marks, lowest = np.sort(marks, axis=1), times - _ROUNDING * np.abs(times)
+        found = np.array([row.searchsorted(low) for row, low in zip(marks, lowest)])
+        marks = np.take_along_axis(marks, np.minimum(found, marks.shape[1] - 1), axis=1)
+    return np.where(np.abs(times - marks) <= _ROUNDING * np.abs(times), marks, times)
