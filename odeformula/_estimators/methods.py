@@ -20,7 +20,8 @@ from .direct.bcls import fit_integrals
 from .direct.quadrature import QUADRATURES
 from .direct.scope import bcls_is_default, require_direct
 from .iterative.ml import fit_ml, from_start
-from .iterative.nls import fit_nls, solver_loop
+from .iterative.nls import fit_nls
+from .iterative.shooting import solver_loop
 from .records import Estimates, blank_estimates
 
 

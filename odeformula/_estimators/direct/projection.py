@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+import sympy as sp
 
 from ..._observations.problem import Problem
 from ..._solver.radau import solve_each
@@ -30,7 +31,9 @@ def search_nonlinear(
         return np.nan_to_num(np.einsum("fr,fr->f", errors, errors), nan=np.inf, posinf=np.inf)
 
     random = np.random.default_rng(0)
-    draws = draw(problem, _DRAWS * len(places), random)
+    # A frequency must be hit within one cycle over the record, which takes far more draws.
+    waves = any(rate.has(sp.sin, sp.cos) for rate in problem.system.rates) and start is None
+    draws = draw(problem, _DRAWS * len(places) * (20 if waves else 1), random)
     candidates = draws.parameters[..., places]
     moments = draws.moments[places]
     units = np.where(moments, draws.span[:, None], 1e-2 * np.median(candidates, axis=1))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,8 +15,8 @@ from ..._solver import tight
 from ..._solver.links import Links, across_events, link_sizes, state_scale
 from ..._solver.mesh import interpolate, lay_out, split_links
 from ..._solver.radau import NODES
-from ..._stacks import join, take
-from ..._types import Array
+from ..._stacks import join, take, take_each
+from ..._types import Array, Mask
 from ..records import Estimates
 from .descent import CONVERGED, UNSOLVABLE, Outcome, descend, resolution
 from .finish import finish
@@ -28,6 +30,9 @@ _LINK_ERROR = (
     1e-4  # over a state's size. The value is then corrected; this bounds the slopes' error
 )
 _MOVE = 1.0  # standard errors: after a smaller move, the correction still holds
+_MOST_ADDED = 3000  # nodes in a series, and 30 more for each that the problem itself has
+
+Step = Callable[..., Estimates]
 
 
 def even_nodes(problem: Problem, count: int) -> Array | None:
@@ -50,71 +55,74 @@ def check_size(problem: Problem, nodes: int) -> None:
 
 
 def collocate(
-    task: Task, unknowns: Array, states: Array, spread: Array, cov_type: str | None
+    task: Task,
+    unknowns: Array,
+    states: Array,
+    spread: Array,
+    cov_type: str | None,
+    steps: int = STEPS,
 ) -> Estimates:
-    """The fits from these unknowns and states on the task's mesh."""
+    """The fits from these unknowns and states on the task's mesh.
+
+    With fewer `steps` than the full budget, a fit that does not settle gets no finer mesh.
+    """
     check_size(task.problem, states.shape[1])
-    outcome = descend(
-        task, begin(task, unknowns, states, spread), TOLERANCE if task.exact else _ROUGHLY, STEPS
-    )
-    return (
-        finish("ml", task, outcome, cov_type)
-        if task.exact
-        else _checked(task, outcome, ROUNDS, cov_type)
-    )
+    start = begin(task, unknowns, states, spread)
+    if task.exact:
+        return finish("ml", task, descend(task, start, TOLERANCE, steps), cov_type)
+    outcome = descend(task, start, _ROUGHLY, steps)
+    return _checked(task, outcome, ROUNDS, cov_type, second_chance=steps == STEPS)
 
 
-def _checked(task: Task, outcome: Outcome, rounds: int, cov_type: str | None) -> Estimates:
-    """Carry every link by the tight solver; refine where the two differ, else correct and finish."""
-    task, point, fits = with_mesh(task, outcome.point), outcome.point, task.problem.fits
-    going = outcome.status == CONVERGED
-    # A fit may have failed only because its mesh was too coarse, so it gets two finer ones.
-    looked_at = going | ((outcome.status != UNSOLVABLE) & (rounds > ROUNDS - 2))
-    if rounds == 0 or not looked_at.any():
-        message = (
-            'The mesh could not be made fine enough to agree with a tight solver. Try method="nls".'
-        )
-        return finish("ml", task, outcome, cov_type).failing(going, FitError(message))
-    if not looked_at.all():
-        return _apart(task, outcome, looked_at, (rounds, 0), cov_type)
-    correction, errors = _link_errors(task, point)
-    coarse = (errors > _LINK_ERROR).reshape(fits, -1).any(axis=1)
-    parts = []
-    if (chosen := coarse).any():
-        some = take((task), chosen, fits), take(outcome, chosen, fits), take(errors, chosen, fits)
-        parts.append((chosen, _refined(*some, rounds - 1, cov_type)))
-    if (chosen := ~coarse & ~going).any():
-        parts.append(
-            (chosen, finish("ml", take(task, chosen, fits), take(outcome, chosen, fits), cov_type))
-        )
-    if (chosen := ~coarse & going).any():
-        corrected = replace(task, correction=correction)
-        if not chosen.all():
-            corrected, point = take(corrected, chosen, fits), take(point, chosen, fits)
-        parts.append((chosen, _corrected(corrected, point, rounds - 1, cov_type)))
-    return _gathered(parts)
-
-
-def _gathered(parts: list[tuple[Array, Estimates]]) -> Estimates:
-    if len(parts) == 1:
-        return parts[0][1]
-    order = np.argsort(np.concatenate([np.flatnonzero(chosen) for chosen, _ in parts]))
-    return take(join([estimates for _, estimates in parts]), order, len(order))
-
-
-def _apart(
-    task: Task, outcome: Outcome, first: Array, rounds: tuple[int, int], cov_type: str | None
+def _by_case(
+    task: Task, outcome: Outcome, cases: list[tuple[Mask, Step]], *more: Array
 ) -> Estimates:
-    fits = len(first)
-    return _gathered(
-        [
-            (
-                chosen,
-                _checked(take(task, chosen, fits), take(outcome, chosen, fits), left, cov_type),
-            )
-            for chosen, left in zip((first, ~first), rounds)
-        ]
+    """Carry the fits of each case on in its own way, and put them back in order."""
+    cases = [(chosen, step) for chosen, step in cases if chosen.any()]
+    if len(cases) == 1:
+        return cases[0][1](task, outcome, *more)
+    fits = task.problem.fits
+    parts = [step(*take_each(chosen, fits, task, outcome, *more)) for chosen, step in cases]
+    order = np.argsort(np.concatenate([np.flatnonzero(chosen) for chosen, _ in cases]))
+    return take(join(parts), order, fits)
+
+
+def _finished(task: Task, outcome: Outcome, *_: Array, cov_type: str | None) -> Estimates:
+    return finish("ml", task, outcome, cov_type)
+
+
+def _unchecked(task: Task, outcome: Outcome, *_: Array, cov_type: str | None) -> Estimates:
+    message = (
+        'The mesh could not be made fine enough to agree with a tight solver. Try method="nls".'
     )
+    return finish("ml", task, outcome, cov_type).failing(
+        outcome.status == CONVERGED, FitError(message)
+    )
+
+
+def _checked(
+    task: Task, outcome: Outcome, rounds: int, cov_type: str | None, second_chance: bool = False
+) -> Estimates:
+    """Carry every link by the tight solver. Refine where the two differ; else correct and finish.
+
+    A fit may have failed only because its mesh was too coarse, hence the `second_chance`.
+    """
+    converged = outcome.status == CONVERGED
+    wanted = converged | (second_chance & (outcome.status != UNSOLVABLE))
+    if rounds == 0 or not wanted.any():
+        return _unchecked(task, outcome, cov_type=cov_type)
+    task, ended = with_mesh(task, outcome.point), partial(_finished, cov_type=cov_type)
+    if not wanted.all():
+        again = partial(_checked, rounds=rounds, cov_type=cov_type, second_chance=second_chance)
+        return _by_case(task, outcome, [(wanted, again), (~wanted, ended)])
+    correction, errors = _link_errors(task, outcome.point)
+    coarse = (errors > _LINK_ERROR).reshape(task.problem.fits, -1).any(axis=1)
+    cases: list[tuple[Mask, Step]] = [
+        (coarse, partial(_refined, rounds=rounds - 1, cov_type=cov_type)),
+        (~coarse & converged, partial(_corrected, rounds=rounds - 1, cov_type=cov_type)),
+        (~coarse & ~converged, ended),
+    ]
+    return _by_case(replace(task, correction=correction), outcome, cases, errors)
 
 
 def _link_errors(task: Task, point: Point) -> tuple[Array, Array]:
@@ -131,26 +139,23 @@ def _link_errors(task: Task, point: Point) -> tuple[Array, Array]:
     return correction, np.nan_to_num(np.abs(correction) / sizes, nan=10 * _LINK_ERROR).max(axis=2)
 
 
-def _corrected(task: Task, point: Point, rounds: int, cov_type: str | None) -> Estimates:
-    start = linearise(task, point.unknowns, point.flows, point.spread)
-    outcome = descend(task, start, TOLERANCE, STEPS)
+def _corrected(
+    task: Task, before: Outcome, _: Array, rounds: int, cov_type: str | None
+) -> Estimates:
+    point = before.point
+    outcome = descend(
+        task, linearise(task, point.unknowns, point.flows, point.spread), TOLERANCE, STEPS
+    )
     last, fits = outcome.point, task.problem.fits
     move = np.where(last.curvature > 0, last.curvature * (last.means - point.means) ** 2, 0.0)
     moved = move.reshape(fits, -1).sum(axis=1) > _MOVE**2 + 1e4 * resolution(task, last)
-    if last.flows.mesh is not None:
-        moved |= (last.flows.mesh.order != task.mesh.order).reshape(fits, -1).any(axis=1) & (
-            rounds > 3
-        )
-    moved &= outcome.status == CONVERGED
-    parts = []
-    if moved.any():
-        parts.append(
-            (moved, _checked(take(task, moved, fits), take(outcome, moved, fits), rounds, cov_type))
-        )
-        task, outcome = take(task, ~moved, fits), take(outcome, ~moved, fits)
-    if not moved.all():
-        parts.append((~moved, finish("ml", task, outcome, cov_type)))
-    return _gathered(parts)
+    if last.flows.mesh is not None and rounds > ROUNDS // 2:  # its links are no longer the same
+        moved |= (last.flows.mesh.order != task.mesh.order).reshape(fits, -1).any(axis=1)
+    again, ended = (
+        partial(_checked, rounds=rounds, cov_type=cov_type),
+        partial(_finished, cov_type=cov_type),
+    )
+    return _by_case(task, outcome, [(moved, again), (~moved, ended)])
 
 
 def _refined(
@@ -159,16 +164,14 @@ def _refined(
     problem, point, old = task.problem, outcome.point, task.mesh
     pieces = np.ceil((3 * errors / _LINK_ERROR) ** (1 / 5)).clip(1, 8).astype(int)
     added = split_links(old.times, pieces)
-    if old.times.shape[1] + added.shape[1] > 2000 + 50 * problem.times.shape[
-        1
-    ] + 20 * old.order.shape[1] * (rounds > 4):
-        return _checked(task, outcome, 0, cov_type)
     extra = added if task.extra is None else np.concatenate([task.extra, added], axis=1)
+    if extra.shape[1] > _MOST_ADDED + 30 * (old.times.shape[1] + added.shape[1] - extra.shape[1]):
+        return _unchecked(task, outcome, cov_type=cov_type)
     mesh = lay_out(problem, problem.parameters(point.unknowns), extra)
     check_size(problem, mesh.times.shape[1])
     task = replace(task, mesh=mesh, extra=extra, correction=None)
     start = begin(task, point.unknowns, _states_on(task, old.times, point), point.spread)
-    return _checked(task, descend(task, start, _ROUGHLY, STEPS), rounds, cov_type)
+    return _checked(task, descend(task, start, _ROUGHLY, STEPS // 2), rounds, cov_type)
 
 
 def _states_on(task: Task, times: Array, point: Point) -> Array:

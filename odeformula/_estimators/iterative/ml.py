@@ -1,4 +1,8 @@
-"""Maximum likelihood by collocation, with no start values."""
+"""Maximum likelihood by collocation, with no start values.
+
+Each way is tried only on the fits that the one before left looking wrong: a quick descent from
+the direct fit, the same with its defects tightened by stages, and rounds of a seeded search.
+"""
 
 from __future__ import annotations
 
@@ -8,195 +12,178 @@ import numpy as np
 
 from ..._errors import FitError
 from ..._observations.problem import Problem
-from ..._stacks import join, put, take, take_each
-from ..._types import Array
-from .. import likelihood
+from ..._stacks import join, put, take
+from ..._system.rungs import ladder
+from ..._types import Array, Mask
 from ..records import Estimates, blank_estimates
-from .collocation import check_size, collocate, even_nodes
+from . import choice
+from .collocation import STEPS, check_size, collocate, even_nodes
+from .draws import Starts, copies
 from .linearise import Task
-from .search import Candidates, best_of, search, together
+from .search import Candidates, Search
+from .shooting import solver_loop
 from .starts import direct_guess, measured_states, states_from
 
-SEARCH_ROUNDS = 3
-_LINKS, _SEARCH_LINKS = 12, 40  # at least, in a first mesh
+_LINKS = 12  # at least, in the mesh from a good start
+SEARCH_LINKS = (40, 64, 160)  # and in that of each round of the search
+_QUICK_STEPS = 25
 _SEARCHED_TOGETHER = 16  # fits
 _FINALISTS = 4
-_SAME = 0.01  # of log-likelihood: optima this close fit equally well
-_RIVAL = 2.0  # of log-likelihood: about the reach of a 95% interval
-_DISTINCT = 2.0  # standard errors between optima that are not the same one
+_NOISIER = 2  # times the direct fit's σ, beyond which a curve has missed the data
 
 
 def fit_ml(problem: Problem, start: Array | None = None, cov_type: str | None = None) -> Estimates:
-    """From the direct fit or `start` (NaN where not given); then, if need be, by a search."""
+    """`start` (F, unknowns) is NaN where not given. Of equal optima, the one near it is kept."""
     check_size(problem, problem.times.shape[1])
-    guess = direct_guess(problem)
-    unknowns = guess.unknowns if start is None else np.where(np.isnan(start), guess.unknowns, start)
-    ready = np.isfinite(unknowns).all(axis=1)
-    if ready.all():
-        estimates = from_start(problem, unknowns, measured_states(problem), guess.spread, cov_type)
-    else:
-        estimates = blank_estimates(problem, "ml", FitError("No start was found."), solved=True)
-        if ready.any():
-            some = problem.pick(ready)
-            part = from_start(
-                some, unknowns[ready], measured_states(some), guess.spread[ready], cov_type
-            )
-            estimates = put(estimates, ready, part, problem.fits)
-    doubtful = np.flatnonzero(~estimates.converged | _misses(problem, estimates, guess.noise))
+    guess, fits = direct_guess(problem), problem.fits
+    known = guess.unknowns if start is None else np.where(np.isnan(start), guess.unknowns, start)
+    ready: Mask = np.isfinite(known).all(axis=1)
+    best = None
+    if ready.any():
+        some = problem if ready.all() else problem.pick(ready)
+        rows, spread = measured_states(some), guess.spread[ready]
+        best = from_start(some, known[ready], rows, spread, cov_type, _QUICK_STEPS)
+    if best is None or not ready.all():
+        blank = blank_estimates(problem, "ml", FitError("No start was found."), solved=True)
+        best = blank if best is None else put(blank, ready, best, fits)
     if not problem.unknowns:
-        return estimates
-    for first in range(0, len(doubtful), _SEARCHED_TOGETHER):
-        index = doubtful[first : first + _SEARCHED_TOGETHER]
-        found = _by_search(
-            problem.pick(index),
-            unknowns[index],
-            take(estimates, index, problem.fits),
-            start is not None,
-            cov_type,
-        )
-        estimates = put(estimates, index, found, problem.fits)
-    return estimates
-
-
-def from_start(
-    problem: Problem, unknowns: Array, rows: Array, spread: Array, cov_type: str | None = None
-) -> Estimates:
-    """The nearest optimum to these unknowns and states by row (S, N, n), NaN where not known."""
-    task = Task.of(
-        problem, unknowns, even_nodes(problem, _LINKS if problem.doses is None else _SEARCH_LINKS)
-    )
-    return collocate(
-        task, unknowns, states_from(problem, task.mesh, unknowns, rows), spread, cov_type
-    )
-
-
-def _misses(problem: Problem, estimates: Estimates, noise: Array) -> Array:
-    """Whether a fit's curve is much further from the data than the noise explains."""
-    assert estimates.means is not None
-    if np.isfinite(noise).all():
-        return np.asarray((estimates.spread > 2 * noise).any(axis=1))
-    return _patterned(problem, estimates.means)
-
-
-def _patterned(problem: Problem, means: Array) -> Array:
-    """Whether residuals run smoothly in time, or hold a good part of the data's variation."""
-    residuals = np.where(problem.measured, problem.values - means, 0.0)
-    if not problem.noise.sigmas.all():
-        residuals /= np.sqrt(1 + np.abs(np.nan_to_num(means)))
-    if problem.sides is not None:
-        residuals *= problem.sides == 0
-    squares, counts = likelihood.total(problem, residuals**2), problem.counts.clip(1)
-    correlation = likelihood.total(problem, residuals[:, 1:] * residuals[:, :-1]) / squares
-    visible = squares > counts * (1e-5 * likelihood.data_sizes(problem)) ** 2
-    large = (
-        likelihood.squares(problem, means) > 0.2 * likelihood.variation(problem)
-    ) & problem.noise.sigmas
-    return np.asarray(
-        (visible & ((correlation > 1.5 / np.sqrt(counts)) | large)).any(axis=1)
-        | np.isnan(squares).any(axis=1)
-    )
-
-
-def _by_search(
-    problem: Problem, known: Array, before: Estimates, prefer_before: bool, cov_type: str | None
-) -> Estimates:
-    """Search in rounds, until the best optimum has been reached twice and looks like a fit."""
-    extra, index, fits = even_nodes(problem, _SEARCH_LINKS), np.arange(problem.fits), problem.fits
-    best, pool = before, None
-    for seed in range(SEARCH_ROUNDS):
-        found = search(problem, extra, seed, known if seed == 0 else np.nan * known)
-        pool = found if pool is None else together([pool, found], len(index))
-        finalists = _finalists(pool, len(index))
-        copies = np.repeat(np.arange(len(index)), _FINALISTS)
-        usable = np.isfinite(finalists.cost)
-        usable[::_FINALISTS] = True
-        some, chosen = problem.pick(copies[usable]), take(finalists, usable, len(copies))
-        task = Task.of(some, chosen.unknowns, take(extra, copies[usable], len(index)))
-        polished = collocate(task, chosen.unknowns, chosen.states, chosen.spread, cov_type)
-        everything = join([take(best, index, fits), polished])
-        owner = np.concatenate([np.arange(len(index)), copies[usable]])
-        winners = _winners(problem.pick(owner), everything, owner, prefer_before)
-        best = put(best, index, winners, fits)
-        costs = np.sort(pool.cost.reshape(len(index), -1), axis=1)
-        repeats = (costs <= costs[:, :1] + 0.1).sum(axis=1)
-        assert winners.means is not None
-        perfect = (
-            likelihood.squares(problem, winners.means)
-            <= problem.counts * (100 * likelihood.sigma_floors(problem)) ** 2
-        ).all(axis=1)
-        enough = np.where(_patterned(problem, winners.means) | ~winners.converged, 5, 2)
-        again = (repeats < enough) & ~perfect
-        if not again.any():
+        return best
+    for way, eligible in ((_by_stages, ready), (_by_search, True)):
+        doubtful = np.flatnonzero(looks_wrong(problem, best, guess.noise) & eligible)
+        for first in range(0, len(doubtful), _SEARCHED_TOGETHER):
+            index = doubtful[first : first + _SEARCHED_TOGETHER]
+            contest = _Contest(
+                problem.pick(index), take(best, index, fits), start is not None, cov_type
+            )
+            way(contest, known[index])
+            best = put(best, index, contest.best, fits)
+        if not len(doubtful) and ready.all():
             break
-        problem, extra, known, pool = take_each(again, len(index), problem, extra, known, pool)
-        index = index[again]
     return best
 
 
-def _finalists(pool: Candidates, fits: int) -> Candidates:
+def from_start(
+    problem: Problem,
+    unknowns: Array,
+    rows: Array,
+    spread: Array,
+    cov_type: str | None = None,
+    steps: int = STEPS,
+) -> Estimates:
+    """The nearest optimum to these unknowns and states by row (S, N, n), NaN where not known."""
+    links = _LINKS if problem.doses is None else SEARCH_LINKS[0]
+    task = Task.of(problem, unknowns, even_nodes(problem, links))
+    states = states_from(problem, task.mesh, unknowns, rows)
+    return collocate(task, unknowns, states, spread, cov_type, steps)
+
+
+def looks_wrong(problem: Problem, estimates: Estimates, noise: Array) -> Mask:
+    """Whether a fit failed, or is much further from the data than the direct fit's `noise`."""
+    wrong = ~estimates.converged | (estimates.spread > _NOISIER * noise).any(axis=1)
+    # A direct fit that had to search may have missed too, and then its σ is no yardstick.
+    if np.isfinite(noise).all() and ladder(problem.system).rung < 4:
+        return wrong
+    return wrong | choice.is_patterned(problem, estimates)
+
+
+class _Contest:
+    """The best fit so far of each of a stack, as challengers come."""
+
+    def __init__(
+        self, problem: Problem, best: Estimates, prefer_first: bool, cov_type: str | None
+    ) -> None:
+        self.problem, self.best = problem, best
+        self.prefer_first, self.cov_type = prefer_first, cov_type
+
+    def challenge(self, challengers: Estimates, owner: Array) -> None:
+        owner = np.concatenate([np.arange(self.problem.fits), owner])
+        everything = join([self.best, challengers])
+        self.best = choice.winners(self.problem.pick(owner), everything, owner, self.prefer_first)
+
+    def polish(self, search: Search, index: Array, finalists: Candidates) -> None:
+        """Challenge the fits at `index` with their finalists, fitted to the end."""
+        count = len(finalists.cost) // len(index)
+        usable = np.isfinite(finalists.cost) | (np.arange(len(finalists.cost)) % count == 0)
+        task = take(search.task(finalists.starts.unknowns), usable, len(usable))
+        chosen = take(finalists, usable, len(usable))
+        fitted = collocate(
+            task, chosen.starts.unknowns, chosen.states, chosen.spread, self.cov_type
+        )
+        self.challenge(fitted, np.repeat(index, count)[usable])
+
+    @property
+    def unsatisfied(self) -> Mask:
+        return ~self.best.converged | choice.is_patterned(self.problem, self.best)
+
+
+def _by_stages(contest: _Contest, known: Array) -> None:
+    problem = contest.problem
+    search = Search(problem, even_nodes(problem, SEARCH_LINKS[0]))
+    units = np.abs(known) + problem.joined(0 * known[:, : problem.shared], _state_sizes(problem))
+    starts = Starts(known, np.zeros(known.shape, dtype=bool), np.where(units > 0, units, 1.0))
+    guided = search.screened(starts, guided=bool(problem.system.measured_by))
+    contest.polish(search, np.arange(problem.fits), search.tightened(guided))
+
+
+def _state_sizes(problem: Problem) -> Array:
+    states = measured_states(problem)[..., list(problem.system.free)]
+    return np.asarray(0.3 * np.fmax.reduce(np.abs(states), axis=1, initial=0))
+
+
+def _by_search(contest: _Contest, known: Array) -> None:
+    """Rounds on finer meshes, until the best has been reached twice: by two descents if it looks
+    like a fit, and else by two rounds."""
+    whole, index = contest.problem, np.arange(contest.problem.fits)
+    for number, links in enumerate(SEARCH_LINKS):
+        problem, before = whole.pick(index), choice.costs(whole, contest.best)[index]
+        search = Search(problem, even_nodes(problem, links))
+        found, promising = search.round(
+            number, known[index] if number == 0 else np.nan * known[index]
+        )
+        costs = np.sort(found.cost.reshape(len(index), -1), axis=1)
+        if (swapped := search.swapped(found)) is not None:
+            found = search.together(found, swapped)
+        contest.polish(search, index, _finalists(search, found))
+        unsatisfied = contest.unsatisfied[index]
+        repeated = costs[:, 1] <= costs[:, 0] + 0.1
+        confirmed = (number > 0) & (choice.costs(whole, contest.best)[index] >= before - 0.1)
+        if number == 0 and (sharp := unsatisfied & _too_sharp(search, promising)).any():
+            _by_solver(
+                contest, index[sharp], take(search.best(promising, slice(3)), sharp, len(index))
+            )
+        exact = choice.is_exact(whole, contest.best)[index]
+        index = index[~(exact | confirmed | (repeated & ~contest.unsatisfied[index]))]
+        if not len(index):
+            break
+
+
+def _finalists(search: Search, found: Candidates) -> Candidates:
     """The best few that differ from one another; a cost is infinite where there are fewer."""
-    size = len(pool.cost) // fits
-    pool = best_of(pool, fits, size)
-    cost, unknowns = pool.cost.reshape(fits, size), pool.unknowns.reshape(fits, size, -1)
-    reach = np.abs(unknowns) + 0.03 * pool.units.reshape(unknowns.shape)
-    near = (np.abs(unknowns[:, :, None] - unknowns[:, None]) <= 0.1 * reach[:, None]).all(axis=3)
-    repeated = (near & np.tri(size, k=-1, dtype=bool)).any(axis=2)
-    hopeless = (cost > cost[:, :1] + 10) & (np.cumsum(~repeated, axis=1) > 2) | (
-        cost > cost[:, :1] + 50
+    found, fits = search.best(found, slice(None)), search.problem.fits
+    cost = found.cost.reshape(fits, -1)
+    unknowns, units = (
+        a.reshape(*cost.shape, -1) for a in (found.starts.unknowns, found.starts.units)
     )
-    return best_of(
-        replace(pool, cost=np.where(repeated | hopeless, np.inf, cost).ravel()), fits, _FINALISTS
+    reach = 0.1 * np.abs(unknowns) + np.where(
+        found.starts.logs.reshape(units.shape), 0, 0.003 * units
     )
+    near = (np.abs(unknowns[:, :, None] - unknowns[:, None]) <= reach[:, None]).all(axis=3)
+    repeated = (near & np.tri(cost.shape[1], k=-1, dtype=bool)).any(axis=2)
+    behind = cost - cost[:, :1]
+    hopeless = (behind > 50) | ((behind > 10) & (np.cumsum(~repeated, axis=1) > 2))
+    cost = np.where(repeated | hopeless, np.inf, cost)
+    return search.best(replace(found, cost=cost.ravel()), slice(_FINALISTS))
 
 
-def _winners(problem: Problem, estimates: Estimates, owner: Array, prefer_first: bool) -> Estimates:
-    """The best of each owner's fits, with the distinct ones that fit about as well as rivals."""
-    assert estimates.means is not None
-    # Noise-free data tells optima apart only down to the solver's accuracy.
-    floors = 100 * likelihood.sigma_floors(problem)
-    spread = likelihood.best_spread(problem, estimates.means, estimates.spread, floors, steps=10)
-    cost = likelihood.costs(problem, estimates.means, spread).sum(axis=1)
-    cost = np.where(np.isfinite(cost + estimates.unknowns.sum(axis=1)), cost, np.inf)
-    errors = np.sqrt(estimates.covariance.variances())
-    converged, winners, rivals = (
-        estimates.converged,
-        [],
-        np.full(owner.max() + 1, None, dtype=object),
-    )
-    for fit in range(len(rivals)):
-        mine = np.flatnonzero(owner == fit)
-        # A fit that has not converged must be clearly better to be preferred to one that has.
-        judged = cost[mine] + np.where(converged[mine], 0, 0.1)
-        tied = mine[judged <= judged.min() + _SAME].tolist()
-        if not np.isfinite(judged.min()):
-            tied = [mine[-1]]
-        first = mine[0] if prefer_first else -1
-        winner = min(tied, key=lambda i: (i != first, *_preference(estimates.unknowns[i])))
-        others = [
-            estimates.unknowns[i] for i in mine if converged[i] and cost[i] <= cost[winner] + _RIVAL
-        ]
-        if (earlier := estimates.rivals[mine[0]]) is not None and cost[mine[0]] <= cost[
-            winner
-        ] + _SAME:
-            others += list(earlier)
-        kept = [estimates.unknowns[winner]]
-        for other in others:
-            if all(
-                (
-                    np.abs(other - seen)
-                    > np.minimum(
-                        _DISTINCT * errors[winner], 0.5 * np.abs(seen) + 0.2 * errors[winner]
-                    )
-                    + 1e-4 * np.abs(seen)
-                ).any()
-                for seen in kept
-            ):
-                kept.append(other)
-        winners.append(winner)
-        rivals[fit] = np.array(kept[1:]) if len(kept) > 1 and converged[winner] else None
-    return replace(take(estimates, winners, len(owner)), rivals=rivals)
+def _too_sharp(search: Search, promising: Candidates) -> Mask:
+    """Whether the most promising start has fronts too sharp for collocation even to begin."""
+    best = search.best(promising, slice(1))
+    return np.isfinite(best.cost) & ~search.can_begin(best)
 
 
-def _preference(unknowns: Array) -> tuple[float, ...]:
-    """Among equal fits: the fewest negative values, then the larger value of the first named."""
-    return (float((unknowns < 0).sum()), *(-float(f"{value:.3g}") for value in unknowns[:8]))
+def _by_solver(contest: _Contest, index: Array, starts: Candidates) -> None:
+    """An adaptive solver follows a front wherever it moves, which a mesh does not."""
+    count = len(starts.cost) // len(index)
+    many = copies(contest.problem.pick(index), count)
+    fitted = solver_loop(many, starts.starts.unknowns, starts.spread, contest.cov_type)
+    contest.challenge(fitted, np.repeat(index, count))
