@@ -156,16 +156,24 @@ def draw_case(name, seed):
     family, random = FAMILIES[name], np.random.default_rng([seed, list(FAMILIES).index(name)])
 
     def between(low, high):
-        return np.exp(random.uniform(*np.log([low, high]))) if low > 0 else random.uniform(low, high)
+        return (
+            np.exp(random.uniform(*np.log([low, high]))) if low > 0 else random.uniform(low, high)
+        )
 
     clock, unit = between(1e-3, 1e3), between(1e-4, 1e4) if family.scaled else 1.0
     parameters = {
         key: between(low, high) * clock**per_time * unit**per_unit
         for key, (low, high, per_time, per_unit) in family.parameters.items()
     }
-    start = {s: between(*ends) * unit / clock ** (s in family.per_time) for s, ends in family.initial.items()}
+    start = {
+        s: between(*ends) * unit / clock ** (s in family.per_time)
+        for s, ends in family.initial.items()
+    }
     span, rows = between(*family.span) * clock, int(between(*family.rows))
-    shares = (np.arange(rows) + random.integers(2) * random.uniform(-0.45, 0.45, rows) * (np.arange(rows) > 0)) / (rows - 1)
+    shares = (
+        np.arange(rows)
+        + random.integers(2) * random.uniform(-0.45, 0.45, rows) * (np.arange(rows) > 0)
+    ) / (rows - 1)
     times = span * (family.geometric ** (1 - shares) if family.geometric else shares)
     path = solve(family, parameters.values(), list(start.values()), times, 1e-6 * unit, 1e-12)
     seen = path[:, [list(start).index(s) for s in family.observed]]

@@ -46,13 +46,21 @@ def by_lmfit(case, seed):
     def named(parameters):
         return dict(zip(case.truth, parameters.valuesdict().values()))
 
-    return named(lmfit.minimize(lambda p: case.residuals(named(p)).ravel(), start, max_nfev=2000).params)
+    return named(
+        lmfit.minimize(lambda p: case.residuals(named(p)).ravel(), start, max_nfev=2000).params
+    )
 
 
 def trial(name, seed, peer):
     case = draw_case(name, seed)
     best, started = reference(case), time.process_time()
-    row = {"family": name, "seed": seed, "hidden": case.family.hidden, "ours": False, "quiet miss": False}
+    row = {
+        "family": name,
+        "seed": seed,
+        "hidden": case.family.hidden,
+        "ours": False,
+        "quiet miss": False,
+    }
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", odf.OdeformulaWarning)
