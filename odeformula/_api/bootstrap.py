@@ -40,9 +40,8 @@ class Bootstrap:
         """The estimates of each replicate that succeeded, indexed by its number."""
         kept = self._replicates.succeeded
         index = pd.Index(np.flatnonzero(kept), name="replicate")
-        return pd.DataFrame(
-            self._replicates.unknowns[kept, : self._fitted.count], index, self._fitted.names
-        )
+        estimates = self._replicates.unknowns[kept, : self._fitted.count]
+        return pd.DataFrame(estimates, index, self._fitted.names)
 
     @property
     def failures(self) -> int:
@@ -56,22 +55,18 @@ class Bootstrap:
 
     def conf_int(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
         """Lower and upper limits, in the columns 0 and 1."""
-        return pd.DataFrame(
-            interval(self.samples.to_numpy(), self._fitted.params[0], alpha, method),
-            self._fitted.names,
-        )
+        ends = interval(self.samples.to_numpy(), self._fitted.params[0], alpha, method)
+        return pd.DataFrame(ends, self._fitted.names)
 
     def derive(
         self, expression: str, alpha: float = 0.05, method: str = "percentile"
     ) -> pd.DataFrame:
         """As the fit's `derive`, with the bootstrap's standard error and interval."""
-        fitted, unknowns = self._fitted, self._replicates.unknowns[self._replicates.succeeded]
+        fitted = self._fitted
         function = derived.read(fitted, expression)
         with np.errstate(all="ignore"):
             centre = function(fitted.problem, fitted.estimates.unknowns)
-            samples = function(fitted.problem.pick([0] * len(unknowns)), unknowns).reshape(
-                len(unknowns), -1
-            )
+            samples = self._replicates.values_of(function)
         if not (finite := np.isfinite(samples).all(axis=1)).all():
             warn(
                 f"{expression} has no finite value in {(~finite).sum()} of "
@@ -84,27 +79,26 @@ class Bootstrap:
         )
 
     def summary(
-        self, alpha: float = 0.05, method: str = "percentile", derive: Sequence[str] = ()
+        self,
+        alpha: float = 0.05,
+        method: str = "percentile",
+        derive: str | Sequence[str] | None = None,
     ) -> Document:
-        """The estimates with bootstrap errors and intervals, and those of any `derive`d quantities."""
+        """The estimates, and any `derive`d quantities, with bootstrap errors and intervals."""
         from .._views.summary import bootstrap_summary, interval_table
 
-        names = list(self._fitted.names)
+        names, labels = list(self._fitted.names), self._fitted.study.groups.labels
         blocks = [np.column_stack([self._fitted.params[0], self.bse, self.conf_int(alpha, method)])]
-        for expression in [derive] if isinstance(derive, str) else derive:
-            table = self.derive(expression, alpha, method)
-            names += (
-                [expression]
-                if len(table) == 1
-                else [f"{expression} [{label}]" for label in self._fitted.study.groups.labels]
-            )
+        for text in [] if derive is None else np.ravel(derive).tolist():
+            table = self.derive(text, alpha, method)
+            names += [text] if len(table) == 1 else [f"{text} [{label}]" for label in labels]
             blocks.append(table.to_numpy())
         rows = np.concatenate(blocks)
-        return bootstrap_summary(
-            self._replicates,
-            interval_table(names, rows[:, 0], rows[:, 1], rows[:, 2:], alpha),
-            method,
-        )
+        estimates = interval_table(names, rows[:, 0], rows[:, 1], rows[:, 2:], alpha)
+        return bootstrap_summary(self._replicates, estimates, method)
 
     def __repr__(self) -> str:
         return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return str(self.summary().as_html())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -9,48 +10,66 @@ import numpy as np
 import pandas as pd
 
 from .._errors import DataError, FitError, FormulaError
+from .._estimators.methods import METHODS
 from .._inference.anova import anova_table
+from .._observations.request import plain
 from .model import Model
 from .results import Results
 
 if TYPE_CHECKING:
     from .._views.document import Document
 
+Method = tuple[Any, dict[str, Any]]  # a name and its options
 
-def method_table(methods: Any) -> dict[str, tuple[Any, dict[str, Any]]]:
+# A first fit also pays for imports and compiling. One quicker than this is timed by a second run.
+_RETIMED_SECONDS = 3.0
+
+
+def method_table(methods: Any) -> dict[str, Method]:
     """Methods by label, each with its options.
 
     A method is a name, a pair (name, options), or a dict of options with the key "method".
     """
-    labelled = isinstance(methods, Mapping)
-    if (not labelled and not isinstance(methods, (str, list, tuple))) or not methods:
+    if not isinstance(methods, (str, list, tuple, Mapping)) or not methods:
         raise FormulaError(
             '`methods` is a list such as ["bcls", "ml"], or a dict of them by label.'
         )
-    entries = (
-        methods.items()
-        if labelled
-        else [(None, m) for m in ([methods] if isinstance(methods, str) else methods)]
-    )
-    table: dict[str, tuple[Any, dict[str, Any]]] = {}
-    for label, entry in entries:
-        if isinstance(entry, Mapping):
-            name, options = (
-                entry.get("method", label),
-                {k: v for k, v in entry.items() if k != "method"},
-            )
-        elif isinstance(entry, (tuple, list)) and len(entry) == 2 and isinstance(entry[1], Mapping):
-            name, options = entry[0], dict(entry[1])
-        else:
-            name, options = entry, {}
-        if label is None:
-            label = str(name) + (
-                f" ({', '.join(f'{k}={v}' for k, v in options.items())})" if options else ""
-            )
-        if str(label) in table:
+    if isinstance(methods, Mapping):
+        return {str(label): _method(entry, label) for label, entry in methods.items()}
+    table: dict[str, Method] = {}
+    for entry in [methods] if isinstance(methods, str) or _is_pair(methods) else methods:
+        name, options = _method(entry, None)
+        settings = ", ".join(f"{option}={value}" for option, value in options.items())
+        label = str(name or "default") + (f" ({settings})" if settings else "")
+        if label in table:
             raise FormulaError(f"The method {label!r} is listed twice. Keep one.")
-        table[str(label)] = name, options
+        table[label] = name, options
     return table
+
+
+def _is_pair(entry: Any) -> bool:
+    if not isinstance(entry, (tuple, list)) or len(entry) != 2:
+        return False
+    return isinstance(entry[0], str) and isinstance(entry[1], Mapping) and "method" not in entry[1]
+
+
+def _method(entry: Any, label: Any) -> Method:
+    if _is_pair(entry):
+        name, options = entry
+    elif isinstance(entry, Mapping):
+        name, options = entry.get("method", label), entry
+    else:
+        name, options = entry, {}
+    return name, {str(option): value for option, value in options.items() if option != "method"}
+
+
+def _timed_fit(model: Model, name: Any, options: dict[str, Any]) -> Results:
+    fit = model.fit(name, **options)
+    if fit._seconds < _RETIMED_SECONDS:
+        started = time.perf_counter()
+        model._fitted(name, plain(options))
+        fit._seconds = time.perf_counter() - started
+    return fit
 
 
 def compare(model: Model | Mapping[str, Results], methods: Any = None) -> Comparison:
@@ -66,21 +85,15 @@ def compare(model: Model | Mapping[str, Results], methods: Any = None) -> Compar
     >>> [round(value, 3) for value in comparison.table.loc["a"]]
     [0.776, 0.789]
     """
-    if (
-        isinstance(model, Mapping)
-        and model
-        and methods is None
-        and all(isinstance(fit, Results) for fit in model.values())
-    ):
-        return Comparison({str(label): fit for label, fit in model.items()})
+    fits = model if isinstance(model, Mapping) and methods is None else {}
+    if fits and all(isinstance(fit, Results) for fit in fits.values()):
+        return Comparison({str(label): fit for label, fit in fits.items()})
     if not isinstance(model, Model):
         raise FormulaError("`compare` takes a model and its methods, or a dict of fits by label.")
     outcomes: dict[str, Results | Exception] = {}
-    for label, (name, options) in method_table(
-        ["bcls", "ls", "psls", "nls", "ml"] if methods is None else methods
-    ).items():
+    for label, method in method_table(list(METHODS) if methods is None else methods).items():
         try:
-            outcomes[label] = model.fit(name, **options)
+            outcomes[label] = _timed_fit(model, *method)
         except (FitError, DataError) as error:
             outcomes[label] = error
     return Comparison(outcomes)
@@ -113,19 +126,8 @@ class Comparison:
     def _column(self, fit: Results | Exception) -> list[Any]:
         if not isinstance(fit, Results):
             return [np.nan] * (2 * len(self._names) + 2) + ["", str(fit)]
-        estimates = fit._fitted.estimates
         pairs = np.column_stack([fit.params.reindex(self._names), fit.bse.reindex(self._names)])
-        settings = [
-            fit.method,
-            *(f"{name[0].lower()}{name[1:]} {value}" for name, value in estimates.settings.items()),
-        ]
-        settings += [
-            f"{name} {fit._fitted.recipe.options[name]}"
-            for name in ("start", "cov_type")
-            if name in fit._fitted.recipe.options
-        ]
-        message = "" if fit.converged else f"The fit did not converge. {estimates.faults[0]}"
-        return [*pairs.ravel().tolist(), fit.ssr, fit._seconds, "; ".join(settings), message]
+        return [*pairs.ravel().tolist(), fit.ssr, fit._seconds, _settings(fit), _message(fit)]
 
     def summary(self) -> Document:
         """The table as a statsmodels summary."""
@@ -150,6 +152,21 @@ class Comparison:
 
     def _repr_html_(self) -> str:
         return str(self.summary().as_html())
+
+
+def _settings(fit: Results) -> str:
+    chosen, options = fit._fitted.estimates.settings, fit._fitted.recipe.options
+    settings = [f"{name[0].lower()}{name[1:]} {value}" for name, value in chosen.items()]
+    settings += [f"{name} {options[name]}" for name in ("start", "cov_type") if name in options]
+    return "; ".join([fit.method, *settings])
+
+
+def _message(fit: Results) -> str:
+    if not fit.converged:
+        return f"The fit did not converge. {fit._fitted.estimates.faults[0]}"
+    if np.isnan(fit.ssr):
+        return "The equations could not be solved at these estimates, so there is no `ssr`."
+    return ""
 
 
 def anova(*fits: Results) -> pd.DataFrame:

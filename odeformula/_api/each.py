@@ -12,6 +12,7 @@ import pandas as pd
 from .._errors import DataError, choices, warn
 from .._inference import derived
 from .._inference.fitted import Fitted
+from .._observations.series import as_read
 from .._stacks import per_series
 from .tables import derived_table
 
@@ -24,12 +25,23 @@ def derive(fitted: Fitted, expression: str, alpha: float) -> pd.DataFrame:
     reach = per_series(fitted.critical(alpha), len(values)) * errors
     if (~np.isfinite(values) & per_series(fitted.estimates.converged, len(values))).any():
         warn(f"{expression} has no finite value at the estimates of some series.")
-    return derived_table(
-        fitted.study,
-        expression,
-        [values, errors, values - reach, values + reach],
-        fitted.problem.fits > 1,
-    )
+    columns = [values, errors, values - reach, values + reach]
+    return derived_table(fitted.study, expression, columns, always_by_group=fitted.problem.fits > 1)
+
+
+def _messages(fitted: Fitted) -> list[str]:
+    """For each fit, why it failed or what to beware of; empty if there is nothing."""
+
+    def message(fault: Exception | None, rivals: Any, ssr: float) -> str:
+        if fault is not None:
+            return str(fault).split("\n")[0]
+        if np.isnan(ssr):
+            return 'The equations cannot be solved at these estimates. Use method="ml".'
+        if rivals is not None:
+            return "Another optimum fits about equally well: choose with `bounds`."
+        return ""
+
+    return list(map(message, fitted.estimates.faults, fitted.estimates.rivals, fitted.ssr))
 
 
 class EachResults:
@@ -56,20 +68,14 @@ class EachResults:
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """A row a group: its columns, each estimate and its `_se`, `ssr`, `nobs`, `converged`, `message`."""
-        fitted, columns = self._fitted, []
+        """A row a group: labels, estimates with their `_se`, `ssr`, `nobs`, and the outcome."""
+        fitted = self._fitted
+        columns: list[tuple[str, Any]] = [*fitted.study.groups.keys.items()]
         for j, name in enumerate(fitted.names):
             columns += [(name, fitted.params[:, j]), (f"{name}_se", fitted.errors[:, j])]
-        rival = "Another optimum fits about equally well: choose with `bounds`."
-        messages = [
-            str(fault).split("\n")[0] if fault is not None else "" if others is None else rival
-            for fault, others in zip(fitted.estimates.faults, fitted.estimates.rivals)
-        ]
-        for s in np.flatnonzero(np.isnan(fitted.ssr) & fitted.estimates.converged):
-            messages[s] = 'The equations cannot be solved at these estimates. Use method="ml".'
         columns += [("ssr", fitted.ssr), ("nobs", fitted.problem.counts.sum(axis=1))]
-        columns += [("converged", fitted.estimates.converged), ("message", messages)]
-        columns = [*fitted.study.groups.keys.items(), *columns]
+        columns += [("converged", fitted.estimates.converged), ("message", _messages(fitted))]
+        # By position, as a group column may share its name with one of ours.
         frame = pd.DataFrame(dict(enumerate(values for _, values in columns)))
         return frame.set_axis([name for name, _ in columns], axis=1)
 
@@ -78,25 +84,31 @@ class EachResults:
         return derive(self._fitted, expression, alpha)
 
     def plot(self, groups: Sequence[Any] | None = None, columns: int | None = None) -> Any:
-        """A figure with a panel for each of `groups` (labels, or tuples of them); by default all."""
+        """A figure with a panel for each of `groups` (labels, or tuples); by default all."""
         from .._views.plots import plot_each
 
-        labels = self._fitted.study.groups.labels
-        wanted = (
-            labels
-            if groups is None
-            else [", ".join(map(str, g)) if isinstance(g, tuple) else str(g) for g in groups]
-        )
-        if unknown := [label for label in wanted if groups is not None and label not in labels]:
-            raise DataError(
-                f"There is no group {unknown[0]!r}. {choices(unknown[0], labels, 'groups')}"
-            )
+        wanted = self._series(groups)
         if len(wanted) > _PANELS:
             warn(
                 f"Only the first {_PANELS} of {len(wanted)} groups are drawn. "
                 "Choose others with `groups`."
             )
-        return plot_each(self._fitted, [labels.index(label) for label in wanted[:_PANELS]], columns)
+        return plot_each(self._fitted, wanted[:_PANELS], columns)
+
+    def _series(self, groups: Any) -> list[int]:
+        labels = self._fitted.study.groups.labels
+        if groups is None:
+            return list(range(len(labels)))
+        keys = list(zip(*map(as_read, self._fitted.study.groups.keys.values())))
+        places = {", ".join(key): s for s, key in enumerate(keys)}
+        places |= {label: s for s, label in enumerate(labels)}
+        chosen = groups if pd.api.types.is_list_like(groups) else [groups]
+        wanted = [", ".join(as_read(g if isinstance(g, (tuple, list)) else [g])) for g in chosen]
+        if unknown := [label for label in wanted if label not in places]:
+            raise DataError(
+                f"There is no group {unknown[0]!r}. {choices(unknown[0], labels, 'groups')}"
+            )
+        return [places[label] for label in wanted]
 
     def __repr__(self) -> str:
         return repr(self.table)

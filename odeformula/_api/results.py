@@ -139,12 +139,12 @@ class Results:
     @property
     def aic(self) -> float:
         """Akaike's criterion, which counts estimated σs and dispersions."""
-        return float(self._fitted.criterion(2)[0])
+        return float(self._fitted.aic[0])
 
     @property
     def bic(self) -> float:
         """The Bayesian criterion, likewise."""
-        return float(self._fitted.criterion(np.log(self.nobs))[0])
+        return float(self._fitted.bic[0])
 
     @property
     def sigma(self) -> pd.Series:
@@ -310,7 +310,7 @@ class Results:
         seed: Any = None,
         n_jobs: int | None = 1,
     ) -> Bootstrap:
-        """Refit new data about the solved curve: drawn from the noise, or its "residual"s resampled.
+        """Refit new data about the solved curve, drawn from the noise or from the "residual"s.
 
         >>> import odeformula as odf
         >>> data = odf.datasets.load("paramecium").query("colony == 'A'")

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,34 +16,50 @@ from .._files.tables import as_table
 from .._inference import montecarlo
 from .._inference.batches import seed_sequence
 from .._inference.fitted import check_alpha
-from .._inference.sampling import noisy
-from .._inference.truth import Truth
+from .._inference.truth import Truth, defined_names
 from .._language.statements import parse_formula
 from .._observations import request as arguments
-from .._observations.study import assemble
 from .comparison import method_table
 from .model import make_request
 
+_MODEL_ARGUMENTS = (
+    *("time", "t0", "weights", "fixed", "bounds"),
+    *("groups", "inputs", "interpolate", "doses"),
+)
+
 
 def _times_table(times: Any, time: str | None) -> pd.DataFrame:
-    if isinstance(times, (dict, str)) or hasattr(times, "columns"):
+    if isinstance(times, (dict, str, os.PathLike)) or hasattr(times, "columns"):
         return as_table(times)
-    if np.ndim(times) != 1:
+    if not pd.api.types.is_list_like(times, allow_sets=False) or getattr(times, "ndim", 1) != 1:
         raise FormulaError("`times` is a list of times, or a table with a time column.")
     return pd.Series(times).reset_index(drop=True).to_frame(time or "t")
 
 
-def _observed(formula: str, observed: Any, *by_name: Any) -> list[str]:
-    """Those asked for; else those that a dict names; else any change()s; else the states."""
-    if observed is not None:
-        return [observed] if isinstance(observed, str) else list(observed)
-    if named := [str(name) for value in by_name if isinstance(value, Mapping) for name in value]:
-        return list(dict.fromkeys(named))
+def _named_in(*arguments: Any) -> list[str]:
+    """The names in those of the arguments that are dicts."""
+    dicts = [value for value in arguments if isinstance(value, (Mapping, pd.Series))]
+    return list(dict.fromkeys(str(name) for value in dicts for name, _ in value.items()))
+
+
+def _measurable(formula: str) -> list[str]:
+    """The states, and the shorthands that hold one: not a rate such as `b = where(...)`."""
+    lines = parse_formula(formula)
+    found = {line.name for line in lines if line.kind == "equation"}
+    holds = {s.name: set(s.nodes()[0].names()) for s in lines if s.kind == "shorthand"}
+    while more := {name for name, inside in holds.items() if inside & found} - found:
+        found |= more
+    return [name for name in defined_names(formula) if name in found]
+
+
+def _usually_observed(formula: str) -> list[str]:
+    """Any change()s; else the states."""
     lines = parse_formula(formula)
     changes = [
-        s.name
-        for s in lines
-        if any(n.kind == "call" and n.text == "change" for tree in s.nodes() for n in tree.walk())
+        line.name
+        for line in lines
+        if line.kind == "shorthand"
+        and any(node.kind == "call" and node.text == "change" for node in line.nodes()[0].walk())
     ]
     return changes or [line.name for line in lines if line.kind == "equation"]
 
@@ -71,53 +87,38 @@ def simulate(
 
     `times` is a list, or a table that also has any group, covariate and input columns. There is
     no noise unless `sigma` or a count `noise` is given; a dict puts noise on its names alone.
-    `dispersion` is α in "negbin" noise's variance μ + αμ². The rest is as for `ode`.
+    `dispersion` is α in "negbin" noise's variance μ + αμ². In `weights`, a state or shorthand
+    stands for its true curve. The rest is as for `ode`.
 
     >>> import odeformula as odf
     >>> odf.simulate("d(X) = -k*X", {"k": 0.5}, {"X": 8}, [0, 2]).round(3).to_dict("list")
     {'t': [0, 2], 'X': [8.0, 2.943]}
     """
     table = _times_table(times, time)
-    given = {
-        "time": time,
-        "t0": t0,
-        "weights": weights,
-        "fixed": fixed,
-        "groups": groups,
-        "inputs": inputs,
-    }
     request = make_request(
         formula,
         table,
+        time=time,
         initial=initial,
+        t0=t0,
         noise=noise,
         sigma=sigma,
+        weights=weights,
+        fixed=fixed,
+        groups=groups,
+        inputs=inputs,
         interpolate=interpolate,
         doses=doses,
-        **given,
     )
-    names = [line.name for line in parse_formula(formula) if line.kind in ("equation", "shorthand")]
-    dicts = [value for value in (noise, sigma, dispersion) if isinstance(value, Mapping)]
-    noised = _observed(formula, None, *dicts) if dicts else names
-    truth = Truth.of(request, params, noised if noise or sigma is not None else [])
-    study, values = truth.study, truth.values.copy()
-    if study.system.observed:
-        problem, seeds = study.problem, seed_sequence(seed)
-        spread = truth.spread(dispersion)
-        draws = problem.on_own_scale(
-            noisy(problem, truth.means, spread, np.random.default_rng(seeds), 1)[0]
-        )
-        for c, quantity in enumerate(study.system.observed):
-            k = study.system.quantities.index(quantity)
-            exact = (spread[0, c] == 0) | (
-                (values[..., k] == 0) & problem.noise.families[c].scale.unitless
-            )
-            values[..., k] = np.where(exact, values[..., k], draws[..., c])
-    elif dispersion is not None:
-        raise FormulaError('`dispersion` belongs to noise="negbin". Name that noise, or drop it.')
-    return table.assign(
-        **{q.name: study.by_row(values[..., k]) for k, q in enumerate(study.system.quantities)}
-    )
+    noised = []
+    if noise is not None or sigma is not None:
+        noised = _named_in(noise, sigma, dispersion) or _measurable(formula)
+    elif weights is not None:
+        raise FormulaError("`weights` scale the noise, and there is none. Give `sigma` too.")
+    truth = Truth.of(request, params, noised)
+    values = truth.measured(truth.spread(dispersion), np.random.default_rng(seed_sequence(seed)))
+    names = [quantity.name for quantity in truth.study.system.quantities]
+    return table.assign(**dict(zip(names, truth.study.by_row(values).T)))
 
 
 def monte_carlo(
@@ -146,7 +147,7 @@ def monte_carlo(
     dict of `noise` or `sigma`, else any `change()`s, else every state. The fits know the initial
     states, except those in `estimate_initial` (True for all), and estimate σ unless `known_sigma`.
     `time`, `t0`, `weights`, `fixed`, `bounds`, `groups`, `inputs`, `interpolate` and `doses` are
-    as for `ode`.
+    as for `ode`; the fits know the true weights.
 
     >>> import odeformula as odf
     >>> study = odf.monte_carlo(
@@ -156,57 +157,41 @@ def monte_carlo(
     >>> study.table.query("sigma == 0.6 and parameter == 'b'")["mean"].round(4).tolist()
     [0.0015, 0.0012]
     """
-    allowed = (
-        "time",
-        "t0",
-        "weights",
-        "fixed",
-        "bounds",
-        "groups",
-        "inputs",
-        "interpolate",
-        "doses",
-    )
     for name in model:
-        arguments.one_of(name, "A further argument of `monte_carlo`", allowed)
+        arguments.one_of(name, "A further argument of `monte_carlo`", _MODEL_ARGUMENTS)
     replicates = arguments.whole_number(replicates, "`replicates`", 2, _limits.REPLICATES)
     table, chosen, levels = _times_table(times, model.get("time")), method_table(methods), []
-    for level in list(sigma) if isinstance(sigma, (list, tuple, np.ndarray)) else [sigma]:
+    asked = [observed] if isinstance(observed, str) else observed
+    several = isinstance(sigma, (list, tuple)) or (isinstance(sigma, np.ndarray) and sigma.ndim)
+    for level in sigma if several else [sigma]:
         request = make_request(formula, table, initial=initial, noise=noise, sigma=level, **model)
-        truth = Truth.of(
-            replace(request, bounds={}), params, _observed(formula, observed, noise, level)
-        )
+        usual = _named_in(noise, level) or _usually_observed(formula)
+        truth = Truth.of(request, params, usual if asked is None else list(asked))
         spread = truth.spread(dispersion)
-        study = assemble(truth.as_experiment(request, estimate_initial, known_sigma))
-        recipes = {
-            label: recipe_for(study, study.problem, *method) for label, method in chosen.items()
-        }
-        label = (
-            str(request.sigma)
-            if isinstance(level, Mapping)
-            else np.nan
-            if level is None
-            else request.sigma
-        )
-        levels.append(
-            montecarlo.Level(label, study, recipes, truth.unknowns_of(study), truth.means, spread)
-        )
+        study = truth.experiment(request, estimate_initial, known_sigma)
+        recipes = {label: recipe_for(study, study.problem, *how) for label, how in chosen.items()}
+        label, true = _level_label(request.sigma), truth.unknowns_of(study)
+        levels.append(montecarlo.Level(label, study, recipes, true, truth.means, spread))
     if not levels:
         raise FormulaError("`sigma` is an empty list. Give at least one noise level.")
-    estimates = montecarlo.run_levels(
-        levels, replicates, seed_sequence(seed), check_alpha(alpha), n_jobs
-    )
-    if len(
-        failed := estimates[~estimates["converged"]].drop_duplicates(
-            ["sigma", "method", "replicate"]
-        )
-    ):
+    seeds = seed_sequence(seed)
+    estimates = montecarlo.run_levels(levels, replicates, seeds, check_alpha(alpha), n_jobs)
+    _warn_of_failures(estimates)
+    return MonteCarlo(estimates)
+
+
+def _level_label(sigma: Any) -> object:
+    return np.nan if sigma is None else str(sigma) if isinstance(sigma, Mapping) else sigma
+
+
+def _warn_of_failures(estimates: pd.DataFrame) -> None:
+    failed = estimates[~estimates["converged"]].drop_duplicates(["sigma", "method", "replicate"])
+    if len(failed):
         reason = failed["message"].mode().iloc[0].split("\n")[0]
         warn(
-            f"{len(failed)} simulated fits failed, and count only under "
-            f"`failures`. The commonest reason: {reason}"
+            f"{len(failed)} simulated fits failed, and count only under `failures`. "
+            f"The commonest reason: {reason}"
         )
-    return MonteCarlo(estimates)
 
 
 class MonteCarlo:
@@ -217,7 +202,9 @@ class MonteCarlo:
     error (`_mcse`). `estimates` has a row for every single estimate.
 
     >>> import odeformula as odf
-    >>> study = odf.monte_carlo("d(X) = -k*X", {"k": 0.5}, {"X": 8}, range(9), sigma=0.1, replicates=20, seed=1)
+    >>> study = odf.monte_carlo(
+    ...     "d(X) = -k*X", {"k": 0.5}, {"X": 8}, range(9), sigma=0.1, replicates=20, seed=1
+    ... )
     >>> len(study.table), len(study.estimates), len(study.plot().axes)
     (1, 20, 1)
     """
@@ -232,8 +219,5 @@ class MonteCarlo:
         return plot_simulation(self.table, ax)
 
     def __repr__(self) -> str:
-        return str(
-            self.table.drop(columns=[c for c in self.table if c.endswith("_mcse")]).to_string(
-                index=False
-            )
-        )
+        figures = [column for column in self.table if not column.endswith("_mcse")]
+        return str(self.table[figures].to_string(index=False))

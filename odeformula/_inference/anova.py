@@ -59,8 +59,17 @@ def _check(fits: Sequence[Fitted]) -> None:
 def _comparable(small: Fitted, large: Fitted) -> bool:
     """Whether the two describe the noise alike, so that one may be a special case of the other."""
     a, b = small.problem, large.problem
-    weights = [None if p.weights is None else np.sort(p.weights[p.measured]) for p in (a, b)]
-    return a.noise.families == b.noise.families and np.array_equal(*weights)  # type: ignore[arg-type]
+    if a.noise.families != b.noise.families:
+        return False
+    # A σ that the larger fit estimates may be known to the smaller, but not the reverse.
+    if not (b.noise.estimated | np.equal(a.noise.known, b.noise.known)).all():
+        return False
+    return np.array_equal(_sorted_weights(small), _sorted_weights(large))
+
+
+def _sorted_weights(fitted: Fitted) -> Array:
+    weights, measured = fitted.problem.weights, fitted.problem.measured
+    return np.ones(measured.sum()) if weights is None else np.sort(weights[measured])
 
 
 def anova_table(fits: Sequence[Fitted]) -> pd.DataFrame:
@@ -68,22 +77,17 @@ def anova_table(fits: Sequence[Fitted]) -> pd.DataFrame:
     rows = []
     for i, fitted in enumerate(fits):
         row = {"df_resid": fitted.df_resid[0], "ssr": fitted.ssr[0], "llf": fitted.llf[0]}
-        row |= {
-            "aic": fitted.criterion(2)[0],
-            "bic": fitted.criterion(np.log(fitted.problem.counts.sum()))[0],
-        }
+        row |= {"aic": fitted.aic[0], "bic": fitted.bic[0]}
         row |= dict.fromkeys(("df_diff", "F", "LR", "pvalue"), np.nan)
         if i:
-            row |= _test(
-                *sorted((fits[i - 1], fitted), key=lambda f: f.count + f.problem.noise.count)
-            )
+            row |= _test(*sorted((fits[i - 1], fitted), key=lambda fit: fit.size))
         rows.append(row)
     return pd.DataFrame(rows, index=pd.RangeIndex(1, len(fits) + 1, name="fit"))
 
 
 def _test(small: Fitted, large: Fitted) -> dict[str, float]:
     noises = small.problem.noise, large.problem.noise
-    extra = large.count + noises[1].count - small.count - noises[0].count
+    extra = large.size - small.size
     if extra == 0 or not _comparable(small, large):
         return {}
     ratio = float(2 * (large.llf[0] - small.llf[0]))

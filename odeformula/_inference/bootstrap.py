@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .. import _limits
-from .._errors import FitError, warn
+from .._errors import FitError, listed, warn
 from .._estimators.methods import METHODS, Recipe
 from .._estimators.records import Estimates
 from .._observations.problem import Problem
@@ -18,9 +19,13 @@ from .._stacks import put, take
 from .._types import Array
 from .batches import batch_sizes, run_batches, seed_sequence
 from .fitted import Fitted, check_alpha
-from .sampling import as_measured, noisy, resampled
+from .sampling import as_measured, noisy, require_residuals, resampled
 
 KINDS = {"parametric": noisy, "residual": resampled}
+
+# A bias of half a standard error, which a percentile interval doubles, makes it cover 83%.
+_BIASED = 0.5
+_CHANCE = 3 * 1.25  # three standard errors of a median, times the root of the replicates
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,14 @@ class Replicates:
     unknowns: Array  # (replicates, unknowns)
     succeeded: Array
     notes: list[str]
+
+    def values_of(self, function: Callable[[Problem, Array], Array]) -> Array:
+        """A function of a stack and its unknowns, for each replicate that succeeded: (those, S)."""
+        problem, unknowns = self.fitted.problem, self.unknowns[self.succeeded]
+        sizes = batch_sizes(len(unknowns), problem, direct=True)
+        parts = np.split(unknowns, np.cumsum(sizes)[:-1])
+        values = [function(problem.pick([0] * len(part)), part) for part in parts]
+        return np.concatenate(values).reshape(len(unknowns), -1)
 
 
 def refit_recipe(fitted: Fitted) -> Recipe:
@@ -44,40 +57,61 @@ def bootstrap(
 ) -> Replicates:
     problem, seeds = fitted.problem, seed_sequence(seed)
     replicates = whole_number(replicates, "`replicates`", 2, _limits.REPLICATES)
-    if one_of(kind, "`kind`", KINDS) == "residual" and not (
-        problem.noise.sigmas.all() and problem.sides is None
-    ):
-        raise FitError(
-            'Counts and censored values leave no residuals to exchange. Use kind="parametric".'
-        )
+    one_of(kind, "`kind`", KINDS)
     fitted.require_curve("The bootstrap")
+    if kind == "residual":
+        require_residuals(problem, fitted.means)
     sizes = batch_sizes(replicates, problem, fitted.direct)
     centre = replace(fitted.estimates, means=fitted.means, states=fitted.states)
     shared = problem, refit_recipe(fitted), centre, kind
     batches = ((*shared, child, size) for child, size in zip(seeds.spawn(len(sizes)), sizes))
     results = run_batches(_replicate, batches, sizes, n_jobs, "bootstrap")
     unknowns, faults = (np.concatenate(part) for part in zip(*results))
-    succeeded, notes = np.equal(faults, None), []  # type: ignore[call-overload]
-    if not succeeded.all():
-        reason = Counter(str(fault).split("\n")[0] for fault in faults[~succeeded]).most_common(1)[
-            0
-        ][0]
-        notes.append(
-            f"{(~succeeded).sum()} of {replicates} bootstrap replicates failed, and the intervals "
-            f"come from the rest, so they may be too narrow. The commonest reason: {reason}"
-        )
-        if succeeded.sum() < 2:
-            raise FitError(notes[-1])
+    succeeded = np.array([fault is None for fault in faults])
+    notes = _failure_notes(faults, succeeded) + _cautions(fitted, unknowns[succeeded])
+    for note in notes:
+        warn(note)
+    return Replicates(fitted, kind, seeds.entropy, unknowns, succeeded, notes)  # type: ignore[arg-type]
+
+
+def commonest_reason(faults: Iterable[object]) -> str:
+    return Counter(str(fault).split("\n")[0] for fault in faults).most_common(1)[0][0]
+
+
+def _failure_notes(faults: Array, succeeded: Array) -> list[str]:
+    if succeeded.all():
+        return []
+    failed = f"{(~succeeded).sum()} of {len(faults)} bootstrap replicates failed"
+    reason = f"The commonest reason: {commonest_reason(faults[~succeeded])}"
+    if succeeded.sum() < 2:
+        raise FitError(f"{failed}, which leaves no interval. {reason}")
+    return [f"{failed}, and the intervals come from the rest, so they may be too narrow. {reason}"]
+
+
+def _cautions(fitted: Fitted, unknowns: Array) -> list[str]:
+    notes = []
+    if not fitted.estimates.converged.all():
+        notes.append("The fit itself did not converge, so its bootstrap cannot be trusted.")
     if fitted.estimates.clustered.any():
         notes.append(
             "The bootstrap redraws measurement noise only. The fit's own errors are clustered, and "
             "also allow for differences between series: prefer those."
         )
-    if not fitted.estimates.converged.all():
-        notes.append("The fit itself did not converge, so its bootstrap cannot be trusted.")
-    for note in notes:
-        warn(note)
-    return Replicates(fitted, kind, int(seeds.entropy), unknowns, succeeded, notes)  # type: ignore[arg-type]
+    if fitted.direct and (biased := _off_centre(fitted, unknowns)):
+        notes.append(
+            f"The replicates of {listed(biased)} lie to one side of the estimate, by over half a "
+            f'standard error: "{fitted.recipe.method}" is biased here, and a percentile interval '
+            'doubles that bias. Prefer basic intervals, or fit with method="ml".'
+        )
+    return notes
+
+
+def _off_centre(fitted: Fitted, unknowns: Array) -> list[str]:
+    """The shared unknowns whose replicates' median is far from the estimate."""
+    samples = unknowns[:, : fitted.problem.shared]
+    shift = np.abs(np.median(samples, axis=0) - fitted.params[0, : fitted.problem.shared])
+    limit = (_BIASED + _CHANCE / np.sqrt(len(samples))) * samples.std(axis=0, ddof=1)
+    return [name for name, far in zip(fitted.names, shift > limit) if far]
 
 
 def _replicate(
@@ -88,32 +122,35 @@ def _replicate(
     seed: np.random.SeedSequence,
     count: int,
 ) -> tuple[Array, Array]:
-    assert centre.means is not None and centre.states is not None
-    stack = as_measured(
-        problem,
-        KINDS[kind](problem, centre.means, centre.spread, np.random.default_rng(seed), count),
-    )
-    resume = METHODS[recipe.method].resume
-    if resume is None:
-        estimates = recipe.run(stack)
-        return estimates.unknowns, estimates.faults
-    unknowns, states, spread = (
-        take(a, [0] * count, 1) for a in (centre.unknowns, centre.states, centre.spread)
-    )
-    with np.errstate(all="ignore"):
-        estimates = resume(stack, unknowns, states, spread)
-    if recipe.method == "ml" and centre.converged.all() and (failed := ~estimates.converged).any():
-        estimates = put(
-            estimates, failed, replace(recipe, start=centre.unknowns).run(stack.pick(failed)), count
-        )
+    """The unknowns and the faults of `count` refits."""
+    assert centre.means is not None
+    draws = KINDS[kind](problem, centre.means, centre.spread, np.random.default_rng(seed), count)
+    estimates = _refit(as_measured(problem, draws), recipe, centre)
     return estimates.unknowns, estimates.faults
 
 
-def interval(samples: Array, centre: Array, alpha: float, method: str) -> Array:
-    """(k, 2) from samples (replicates, k): percentile, or basic (those mirrored in the estimate)."""
-    ends = np.quantile(samples, [check_alpha(alpha) / 2, 1 - alpha / 2], axis=0).T
-    return (
-        ends
-        if one_of(method, "`method`", ("percentile", "basic")) == "percentile"
-        else 2 * centre[:, None] - ends[:, ::-1]
+def _refit(stack: Problem, recipe: Recipe, centre: Estimates) -> Estimates:
+    """An iterative method goes on from the fit, and tries its whole search where that fails."""
+    resume = METHODS[recipe.method].resume
+    if resume is None:
+        return recipe.run(stack)
+    assert centre.states is not None
+    unknowns, states, spread = (
+        take(array, [0] * stack.fits, 1)
+        for array in (centre.unknowns, centre.states, centre.spread)
     )
+    with np.errstate(all="ignore"):
+        estimates = resume(stack, unknowns, states, spread)
+    failed = ~estimates.converged
+    if recipe.method == "ml" and centre.converged.all() and failed.any():
+        again = replace(recipe, start=centre.unknowns).run(stack.pick(failed))
+        estimates = put(estimates, failed, again, stack.fits)
+    return estimates
+
+
+def interval(samples: Array, centre: Array, alpha: float, method: str) -> Array:
+    """(k, 2) from samples (replicates, k): their quantiles, which "basic" mirrors in `centre`."""
+    ends = np.quantile(samples, [check_alpha(alpha) / 2, 1 - alpha / 2], axis=0).T
+    if one_of(method, "`method`", ("percentile", "basic")) == "percentile":
+        return np.asarray(ends)
+    return np.asarray(2 * centre[:, None] - ends[:, ::-1])

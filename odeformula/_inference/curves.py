@@ -13,13 +13,16 @@ from .._observations.forecast import at_times
 from .._observations.problem import Problem
 from .._solver.integrate import evaluate, solve
 from .._stacks import per_series
-from .._system.noise import FAMILIES
+from .._system.noise import FAMILIES, Family
 from .._system.system import Quantity
-from .._system.transforms import IDENTITY, Transform
+from .._system.transforms import IDENTITY, LOG, Transform
 from .._types import Array
-from .fitted import Fitted
+from .fitted import Fitted, check_alpha
 
 Function = Callable[[Problem, Array], Array]  # of a stack and its unknowns, to (S, ...)
+
+_STEP = 1e-3  # of a standard error: a curve is linear over it, and moves well above its tolerance
+_TINY = 1e-12  # keeps a count's mean and dispersion off 0
 
 
 def values_at(
@@ -32,25 +35,25 @@ def values_at(
 
     `anchors` are times (S, A) and states (S, A, n) from which the solver starts afresh.
     """
-    count, order = problem.times.shape[1], np.argsort(problem.times, axis=1, kind="stable")
-    opens = windows.openings(quantities, np.take_along_axis(problem.times, order, 1), problem.t0)
-    if opens is not None:
-        opens = np.take_along_axis(opens, np.argsort(order, axis=1)[..., None], 1)
-    restarts = None
+    count, restarts = problem.times.shape[1], None
+    opens = _openings(problem, quantities)
     if anchors is not None:
         times, states = anchors
         problem = at_times(problem, np.concatenate([problem.times, times], axis=1))
-        restarts = np.concatenate(
-            [np.full((len(times), count, states.shape[2]), np.nan), states], 1
-        )
-        opens = (
-            None if opens is None else np.pad(opens, ((0, 0), (0, times.shape[1]), (0, 0)), "edge")
-        )
+        restarts = np.pad(states, ((0, 0), (count, 0), (0, 0)), constant_values=np.nan)
+        if opens is not None:
+            opens = np.pad(opens, ((0, 0), (0, times.shape[1]), (0, 0)), "edge")
     problem = replace(problem, openings=opens)
     with np.errstate(all="ignore"):
         mesh, states = solve(problem, unknowns, anchors=restarts)
         values = evaluate(problem, quantities, mesh, problem.parameters(unknowns), states)[0]
     return (values if opens is None else np.where(np.isnan(opens), np.nan, values))[:, :count]
+
+
+def _openings(problem: Problem, quantities: Sequence[Quantity]) -> Array | None:
+    order = np.argsort(problem.times, axis=1, kind="stable")
+    opens = windows.openings(quantities, np.take_along_axis(problem.times, order, 1), problem.t0)
+    return None if opens is None else np.take_along_axis(opens, order.argsort(1)[..., None], 1)
 
 
 def predicted(
@@ -71,27 +74,31 @@ def require_solved(problem: Problem, values: Array) -> None:
         )
 
 
+def _steps(fitted: Fitted, problem: Problem) -> Array:
+    """Difference steps (F, unknowns): small against an estimate and its error, yet not rounded."""
+    units, shared = fitted.estimates.covariance.units, problem.shared
+    units = problem.joined(units[:: problem.group, :shared], units[:, shared:])
+    reach = np.where(np.isfinite(fitted.errors), fitted.errors, units)
+    size = np.abs(fitted.estimates.unknowns)
+    steps = _STEP * np.minimum(reach, size + _STEP * reach)
+    return np.maximum(steps, _STEP**2 * size).clip(1e-300)
+
+
 def gradients(fitted: Fitted, problem: Problem, function: Function) -> Array:
     """Central differences (S, ..., P + q) in the shared coefficients and a series' own states."""
     unknowns, shared, q = fitted.estimates.unknowns, problem.shared, len(problem.system.free)
-    units = fitted.estimates.covariance.units
-    units = problem.joined(units[:: problem.group, :shared], units[:, shared:])
-    reach, size = np.where(np.isfinite(fitted.errors), fitted.errors, units), np.abs(unknowns)
-    steps = np.maximum(np.minimum(1e-3 * reach, 1e-3 * size + 1e-6 * reach), 1e-6 * size).clip(
-        1e-300
-    )
+    if not shared + q:
+        return np.zeros((*function(problem, unknowns).shape, 0))
+    steps = _steps(fitted, problem)
+    by_series = np.hstack([per_series(steps[:, :shared], problem.series), problem.own(steps)])
+    # No series depends on another's initial states, so one difference serves them all.
     direction = np.concatenate([np.arange(shared), shared + np.tile(np.arange(q), problem.group)])
-    each = np.concatenate(
-        [per_series(steps[:, :shared], problem.series), problem.own(steps)], axis=1
-    )
     columns = []
     for j in range(shared + q):
         step = steps * (direction == j)
         change = function(problem, unknowns + step) - function(problem, unknowns - step)
-        columns.append((change.T / (2 * each[:, j])).T)
-    return (
-        np.stack(columns, axis=-1) if columns else np.zeros((*function(problem, unknowns).shape, 0))
-    )
+        columns.append((change.T / (2 * by_series[:, j])).T)
+    return np.stack(columns, axis=-1)
 
 
 def standard_errors(fitted: Fitted, slopes: Array) -> Array:
@@ -118,43 +125,54 @@ class Bands:
         values = predicted(fitted, problem, quantities, changed)
         return cls(fitted, quantities, values, standard_errors(fitted, slopes))
 
+    def limits(self, alpha: float, observations: bool, weights: Array | None = None) -> Array:
+        """(2, S, N, k) for the curves, or for new observations: NaN for what is not observed.
+
+        The observations have `weights` (S, N, c), or else unit weight.
+        """
+        observed, out = self.fitted.system.observed, np.full((2, *self.values.shape), np.nan)
+        spreads = per_series(self.fitted.estimates.spread, len(self.values))[:, None]
+        for k, quantity in enumerate(self.quantities):
+            value, error = self.values[..., k], self.errors[..., k]
+            with np.errstate(all="ignore"):
+                if not observations:
+                    out[..., k] = self._normal(alpha, self._scale(quantity), value, error, 0.0)
+                elif quantity in observed:
+                    c = observed.index(quantity)
+                    family = self.fitted.problem.noise.families[c]
+                    spread = spreads[..., c] / (1 if weights is None else np.sqrt(weights[..., c]))
+                    out[..., k] = (
+                        _count_limits(alpha, family, value, error, spread)
+                        if family.counts
+                        else self._normal(alpha, family.scale, value, error, spread)
+                    )
+        return out
+
     def _scale(self, quantity: Quantity) -> Transform:
-        """Where a curve's error is taken as normal: on its noise's scale, or its left side's."""
+        """Where a curve's error is taken as normal: on its noise's scale, or its left side's.
+
+        For a mean count that is the logarithm, as in a Poisson regression.
+        """
         system = self.fitted.system
         if quantity in system.observed:
-            return self.fitted.problem.noise.families[system.observed.index(quantity)].scale
+            family = self.fitted.problem.noise.families[system.observed.index(quantity)]
+            return LOG if family.counts else family.scale
         return IDENTITY if quantity.state is None else system.states[quantity.state].transform
 
-    def limits(self, alpha: float, observations: bool) -> Array:
-        """(2, S, N, k) for the curves, or for new observations of unit weight (else NaN)."""
-        fitted, out = self.fitted, np.full((2, *self.values.shape), np.nan)
-        signed = (
-            np.array([-1, 1])[:, None, None]
-            * per_series(fitted.critical(alpha), len(self.values))[:, None]
-        )
-        for k, quantity in enumerate(self.quantities):
-            scale, value, error = self._scale(quantity), self.values[..., k], self.errors[..., k]
-            if observations and quantity not in fitted.system.observed:
-                continue
-            with np.errstate(all="ignore"):
-                scaled = np.where(error == 0, 0.0, error * scale.slope(value))
-                if observations:
-                    c = fitted.system.observed.index(quantity)
-                    family = fitted.problem.noise.families[c]
-                    spread = per_series(fitted.estimates.spread, len(value))[:, c, None]
-                    if family.counts:  # the curve's own uncertainty, as further dispersion
-                        mean = np.maximum(value, 1e-12)
-                        dispersion = (
-                            family.deviation(mean, spread) ** 2 - mean + error**2
-                        ) / mean**2
-                        levels = np.array([alpha / 2, 1 - alpha / 2])[:, None, None]
-                        out[..., k] = FAMILIES["negbin"].quantile(
-                            levels, mean, dispersion.clip(1e-12)
-                        )
-                        continue
-                    scaled = np.hypot(scaled, spread)
-                ends = scale.forward(value) + signed * scaled
-                out[..., k] = scale.inverse(
-                    np.maximum(ends, scale.forward(np.float64(scale.limits[0])))
-                )
-        return out
+    def _normal(
+        self, alpha: float, scale: Transform, value: Array, error: Array, noise: Array | float
+    ) -> Array:
+        """Limits (2, S, N) that are symmetric on `scale`, where `noise` is a standard deviation."""
+        critical = per_series(self.fitted.critical(alpha), len(value))[:, None]
+        reach = critical * np.hypot(np.where(error == 0, 0.0, error * scale.slope(value)), noise)
+        ends = scale.forward(value) + np.stack([-reach, reach])
+        ends = scale.inverse(np.maximum(ends, scale.forward(np.array(scale.limits[0]))))
+        return np.where((reach == 0) | (scale.unitless & (value == 0)), value, ends)
+
+
+def _count_limits(alpha: float, family: Family, mean: Array, error: Array, spread: Array) -> Array:
+    """Quantiles (2, S, N) of a count, with the curve's own uncertainty as further dispersion."""
+    mean = np.maximum(mean, _TINY)
+    dispersion = (family.deviation(mean, spread) ** 2 - mean + error**2) / mean**2
+    levels = np.array([check_alpha(alpha) / 2, 1 - alpha / 2])[:, None, None]
+    return FAMILIES["negbin"].quantile(levels, mean, dispersion.clip(_TINY))

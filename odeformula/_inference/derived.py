@@ -20,6 +20,8 @@ from .._types import Array
 from .curves import Function, gradients, require_solved, standard_errors, values_at
 from .fitted import Fitted
 
+_CURVE = "@"  # before the name in a call that is a state or shorthand at a time
+
 
 @dataclass(frozen=True)
 class Derived:
@@ -30,6 +32,7 @@ class Derived:
     particular: dict[int, int]  # leaves that are one series' initial state, and which unknown
 
     def parts(self, problem: Problem, unknowns: Array) -> tuple[Array, Array]:
+        """The value (S,), and its derivatives (S, leaves)."""
         values = np.empty((problem.series, len(self.leaves)))
         for i, leaf in enumerate(self.leaves):
             values[:, i] = leaf(problem, unknowns)
@@ -49,16 +52,21 @@ def estimate(fitted: Fitted, derived: Derived) -> tuple[Array, Array]:
         if i not in derived.particular:
             slopes += outer[:, i, None] * gradients(fitted, problem, leaf)
     errors = standard_errors(fitted, slopes[:, None])[:, 0]
-    if derived.particular:  # series meet here, so this needs the whole covariance
-        own = np.einsum("st,sq->stq", np.eye(problem.series), slopes[:, shared:])
-        whole = np.concatenate([slopes[:, :shared], own.reshape(problem.series, -1)], axis=1)
-        for i, place in derived.particular.items():
-            whole[:, place] += outer[:, i]
-        errors = np.sqrt(
-            ((whole @ fitted.estimates.covariance.dense()) * whole).sum(axis=1).clip(0)
-        )
-        errors[(whole[:, np.isinf(fitted.errors[0])] != 0).any(axis=1)] = np.inf
+    if derived.particular:
+        errors = _errors_across_series(fitted, derived, slopes, outer)
     return value, np.where(np.isfinite(value), errors, np.nan)
+
+
+def _errors_across_series(fitted: Fitted, derived: Derived, slopes: Array, outer: Array) -> Array:
+    """Where one series' initial state is named, series meet, which needs the whole covariance."""
+    series, shared = fitted.problem.series, fitted.problem.shared
+    own = np.einsum("st,sq->stq", np.eye(series), slopes[:, shared:])
+    whole = np.hstack([slopes[:, :shared], own.reshape(series, -1)])
+    for i, place in derived.particular.items():
+        whole[:, place] += outer[:, i]
+    variances = ((whole @ fitted.estimates.covariance.dense()) * whole).sum(axis=1)
+    undetermined = (whole[:, np.isinf(fitted.errors[0])] != 0).any(axis=1)
+    return np.where(undetermined, np.inf, np.sqrt(variances.clip(0)))
 
 
 def read(fitted: Fitted, text: str) -> Derived:
@@ -67,34 +75,49 @@ def read(fitted: Fitted, text: str) -> Derived:
     return _Reader(fitted).derived(parse_text(text))
 
 
+def _known(k: int) -> Function:
+    return lambda problem, _: problem.knowns[:, k]
+
+
+def _parameter(j: int) -> Function:
+    return lambda problem, unknowns: problem.parameters(unknowns)[:, j]
+
+
+def _own_state(j: int) -> Function:
+    return lambda problem, unknowns: problem.own(unknowns)[:, j]
+
+
+def _unknown(j: int) -> Function:
+    return lambda problem, unknowns: per_series(unknowns[:, j], problem.series)
+
+
 class _Reader:
+    """Gives the names and calls in a derived quantity their meaning in one fit."""
+
     def __init__(self, fitted: Fitted) -> None:
         self.fitted, self.study = fitted, fitted.study
         self.quantities = {quantity.name: quantity for quantity in fitted.system.quantities}
         self.named = self._named()
 
     def _named(self) -> dict[str, Function]:
-        study, system, named = self.study, self.fitted.system, dict[str, Function]()
+        study, system = self.study, self.fitted.system
         varying = {entry.known for entry in study.problem.inputs}
-        named["t0"] = lambda problem, _: problem.t0
+        named: dict[str, Function] = {"t0": lambda problem, _: problem.t0}
         for k, known in enumerate(system.knowns):
             if known.kind in ("fixed", "column") and k not in varying:
-                named[known.name] = lambda problem, _, k=k: problem.knowns[:, k]  # type: ignore[misc]
-        for j, name in enumerate(system.parameters):
-            named[name] = lambda problem, u, j=j: problem.parameters(u)[:, j]  # type: ignore[misc]
-        for j, name in enumerate(
-            study.own_names if self.fitted.estimates.estimates_initial else []
-        ):
-            named[name] = lambda problem, u, j=j: problem.own(u)[:, j]  # type: ignore[misc]
+                named[known.name] = _known(k)
+        named |= {name: _parameter(j) for j, name in enumerate(system.parameters)}
+        if self.fitted.estimates.estimates_initial:
+            named |= {name: _own_state(j) for j, name in enumerate(study.own_names)}
         for j, name in enumerate(self.fitted.names):
-            named.setdefault(name, lambda problem, u, j=j: per_series(u[:, j], problem.series))  # type: ignore[misc]
+            named.setdefault(name, _unknown(j))
         return named
 
     def derived(self, node: Node) -> Derived:
         leaves: dict[str, tuple[Expr, Function]] = {}
 
         def resolve(leaf: Node) -> Expr:
-            if leaf.kind == "call" and not leaf.text.startswith("@"):
+            if leaf.kind == "call" and not leaf.text.startswith(_CURVE):
                 return None
             key = leaf.text if leaf.kind == "name" else leaf.span.text
             if key not in leaves:
@@ -108,18 +131,15 @@ class _Reader:
             for i, key in enumerate(leaves)
             if key in names[self.fitted.problem.shared :] and key not in self.study.own_names
         }
-        return Derived(
-            [f for _, f in leaves.values()],
-            Linearised([symbols], [expression], symbols),
-            particular,
-        )
+        functions = [function for _, function in leaves.values()]
+        return Derived(functions, Linearised([symbols], [expression], symbols), particular)
 
     def marked(self, node: Node) -> Node:
-        """Mark the calls that are a coefficient's name or a curve, before `I(7)` is taken for 7."""
+        """Mark the calls that name a coefficient or a curve, before `I(7)` is taken for 7."""
         if node.kind == "call" and node.span.text in self.named:
             return Node("name", node.span.text, (), node.span)
         if node.kind == "call" and node.text in self.quantities:
-            return replace(node, text="@" + node.text)
+            return replace(node, text=_CURVE + node.text)
         return replace(node, args=tuple(map(self.marked, node.args)))
 
     def leaf(self, node: Node) -> Function:
@@ -129,7 +149,9 @@ class _Reader:
         if node.kind == "call":
             if len(node.args) != 1:
                 raise node.span.error("A state or shorthand takes one time, as in AUC(24).")
-            return self.curve(self.quantities[node.text[1:]], self.derived(node.args[0]), node)
+            return self.curve(
+                self.quantities[node.text.removeprefix(_CURVE)], self.derived(node.args[0]), node
+            )
         if node.text in self.named:
             return self.named[node.text]
         if (quantity := self.quantities.get(node.text)) is None:
@@ -145,10 +167,8 @@ class _Reader:
         return self.curve(quantity, self.named["t0"], node)
 
     def curve(self, quantity: Quantity, time: Function, node: Node) -> Function:
-        fitted, states = (
-            self.fitted,
-            self.fitted.system.quantities[: len(self.fitted.system.states)],
-        )
+        fitted = self.fitted
+        states = fitted.system.quantities[: len(fitted.system.states)]
         if quantity.changes and quantity.window is None:
             raise node.span.error(
                 "This change() has no window of its own. Write total(7) - total(6)."

@@ -11,6 +11,8 @@ from scipy import special
 from .._errors import FitError
 from .._estimators import likelihood
 from .._estimators.clusters import used_series
+from .._estimators.iterative.ml import from_start
+from .._estimators.iterative.starts import measured_states
 from .._estimators.methods import METHODS, Recipe
 from .._estimators.records import Estimates
 from .._observations.problem import Problem
@@ -21,6 +23,7 @@ from .._system.system import System
 from .._types import Array
 
 _STRAYS = 0.02  # of σ: how far one solve from t0 may end up from the fitted curve
+_POLISHED_CELLS = 50_000  # beyond this, finding the optimum would slow a direct fit's summary
 
 
 def check_alpha(alpha: float) -> float:
@@ -55,10 +58,9 @@ class Fitted:
 
     @property
     def names(self) -> list[str]:
-        whole = self.problem is self.study.problem
-        return (self.study.names if whole else self.study.coefficients + self.study.own_names)[
-            : self.count
-        ]
+        study = self.study
+        whole = self.problem is study.problem
+        return (study.names if whole else study.coefficients + study.own_names)[: self.count]
 
     @property
     def params(self) -> Array:
@@ -93,14 +95,21 @@ class Fitted:
 
     @cached_property
     def pvalues(self) -> Array:
+        degrees = self.degrees[:, None]
         with np.errstate(all="ignore"):
-            lower, degrees = (
-                -np.abs(self.params / self.errors[:, : self.count]),
-                self.degrees[:, None],
-            )
-            return 2 * np.where(
+            lower = -np.abs(self.params / self.errors[:, : self.count])
+            tail = np.where(
                 np.isfinite(degrees), special.stdtr(degrees, lower), special.ndtr(lower)
             )
+        return 2 * tail
+
+    @property
+    def on_bound(self) -> Array:
+        """Which estimates of a single fit lie on a bound."""
+        problem, values, errors = self.problem, self.estimates.unknowns[0], self.errors[0]
+        near = 1e-6 * np.where(np.isfinite(errors), errors, 0) + 1e-12 * np.abs(values)
+        gaps = np.minimum(values - problem.lower[0], problem.upper[0] - values)
+        return np.asarray(gaps <= near)[: self.count]
 
     @cached_property
     def solved(self) -> tuple[Array, Array]:
@@ -115,9 +124,30 @@ class Fitted:
     def states(self) -> Array:
         return self.solved[1] if self.estimates.states is None else self.estimates.states
 
+    @property
+    def has_curve(self) -> bool:
+        return bool(np.isfinite(self.means[self.problem.measured]).all())
+
+    @cached_property
+    def optimum(self) -> Fitted | None:
+        """A single fit at its maximum likelihood: for a direct one, the nearest that is found."""
+        if not self.direct:
+            return self
+        problem, estimates = self.problem, self.estimates
+        if problem.values.size > _POLISHED_CELLS or not np.isfinite(estimates.unknowns).all():
+            return None
+        rows, spread = measured_states(problem), estimates.spread
+        with np.errstate(all="ignore"):
+            try:
+                found = from_start(problem, estimates.unknowns, rows, spread, "nonrobust")
+            except FitError:  # the mesh would be too large
+                return None
+        best = Fitted(self.study, problem, Recipe("ml", {}, None), found)
+        return best if found.converged[0] and best.has_curve else None
+
     @cached_property
     def anchors(self) -> Array | None:
-        """The fitted states by row, if the system is so sensitive that one solve strays from them."""
+        """The fitted states by row, if the system is so sensitive that one solve strays."""
         if (
             self.estimates.means is None
             or self.problem.fits > 1
@@ -144,9 +174,18 @@ class Fitted:
         with np.errstate(all="ignore"):
             return likelihood.log_likelihood(self.problem, self.means, self.estimates.spread)
 
-    def criterion(self, penalty: Array | float) -> Array:
-        """AIC or BIC, by the `penalty` for each estimate, spreads included."""
-        return np.asarray(penalty * (self.count + self.problem.noise.count) - 2 * self.llf)
+    @property
+    def size(self) -> int:
+        """How many numbers each fit estimates, spreads included."""
+        return self.count + self.problem.noise.count
+
+    @property
+    def aic(self) -> Array:
+        return np.asarray(2 * self.size - 2 * self.llf)
+
+    @property
+    def bic(self) -> Array:
+        return np.asarray(np.log(self.problem.counts.sum(axis=1)) * self.size - 2 * self.llf)
 
     @cached_property
     def residuals(self) -> Array:
@@ -171,7 +210,7 @@ class Fitted:
         return out
 
     def require_curve(self, purpose: str) -> None:
-        if not np.isfinite(self.means[self.problem.measured]).all():
+        if not self.has_curve:
             raise FitError(
                 f"{purpose} needs the fitted curve, and the equations could not be solved at "
                 'these estimates. Use method="ml".'

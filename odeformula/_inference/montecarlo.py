@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from .._errors import FormulaError
 from .._estimators.methods import Recipe
 from .._observations.study import Study
 from .._types import Array
-from .batches import batch_sizes, run_batches
+from .batches import largest_batch, run_batches
 from .fitted import Fitted
 from .sampling import as_measured, noisy
 
@@ -38,42 +39,43 @@ def run_levels(
     n_jobs: int | None,
 ) -> pd.DataFrame:
     """A row for each level, method, replicate and estimate."""
-    most = min(_BATCH, *batch_sizes(10**6, levels[0].study.problem, direct=True)[:1])
-    sizes = [min(most, replicates - first) for first in range(0, replicates, most)]
+    most = min(_BATCH, largest_batch(levels[0].study.problem, direct=True))
+    firsts = range(0, replicates, most)
+    sizes = [min(most, replicates - first) for first in firsts]
     batches = (
-        (level, child, int(first), size, alpha)
+        (level, child, first, size, alpha)
         for level, parent in zip(levels, seeds.spawn(len(levels)))
-        for child, first, size in zip(parent.spawn(len(sizes)), np.cumsum([0, *sizes]), sizes)
+        for child, first, size in zip(parent.spawn(len(sizes)), firsts, sizes)
     )
-    return pd.concat(
-        run_batches(_batch, batches, sizes * len(levels), n_jobs, "monte_carlo"), ignore_index=True
-    )
+    frames = run_batches(_batch, batches, sizes * len(levels), n_jobs, "monte_carlo")
+    return pd.concat(frames, ignore_index=True)
 
 
 def _batch(
     level: Level, seed: np.random.SeedSequence, first: int, count: int, alpha: float
 ) -> pd.DataFrame:
+    """Replicates `first` onwards, drawn once and fitted by every method."""
     study, frames = level.study, []
-    stack = as_measured(
-        study.problem,
-        noisy(study.problem, level.means, level.spread, np.random.default_rng(seed), count),
-    )
+    draws = noisy(study.problem, level.means, level.spread, np.random.default_rng(seed), count)
+    stack = as_measured(study.problem, draws)
     for label, recipe in level.recipes.items():
         fitted = Fitted(study, stack, recipe, recipe.run(stack))
-        k, errors = fitted.count, fitted.errors[:, : fitted.count]
-        columns: Mapping[str, object] = {
+        faults, k = fitted.estimates.faults, fitted.count
+        if isinstance(faults[0], FormulaError):  # a bad option, and no failure of the method
+            raise faults[0]
+        truth, errors = level.truth[:k], fitted.errors[:, :k]
+        covered = np.abs(fitted.params - truth) <= fitted.critical(alpha)[:, None] * errors
+        columns = {
             "sigma": [level.label] * (count * k),
             "method": label,
             "replicate": np.repeat(first + np.arange(count), k),
             "parameter": study.names[:k] * count,
-            "true": np.tile(level.truth[:k], count),
+            "true": np.tile(truth, count),
             "estimate": fitted.params.ravel(),
             "std_err": errors.ravel(),
-            "covered": (
-                np.abs(fitted.params - level.truth[:k]) <= fitted.critical(alpha)[:, None] * errors
-            ).ravel(),
+            "covered": covered.ravel(),
             "converged": np.repeat(fitted.estimates.converged, k),
-            "message": np.repeat([str(fault or "") for fault in fitted.estimates.faults], k),
+            "message": np.repeat([str(fault or "") for fault in faults], k),
         }
         frames.append(pd.DataFrame(columns))
     return pd.concat(frames, ignore_index=True)
@@ -81,32 +83,33 @@ def _batch(
 
 def tabulate(estimates: pd.DataFrame) -> pd.DataFrame:
     """Each figure over the fits that converged, and beside it its Monte Carlo standard error."""
-    rows = []
-    for (sigma, method, parameter), part in estimates.groupby(
-        ["sigma", "method", "parameter"], sort=False, dropna=False
-    ):
-        good, true = part[part["converged"]], part["true"].iloc[0]
-        count, failures, values = max(len(good), 1), len(part) - len(good), good["estimate"]
-        sd, squares, coverage = (
-            values.std(),
-            (values - true) ** 2,
-            good["covered"].astype(float).mean(),
-        )
-        rmse = np.sqrt(squares.mean())
+    keys, rows = ["sigma", "method", "parameter"], []
+    for labels, part in estimates.groupby(keys, sort=False, dropna=False):
+        row = dict(zip(keys, labels), true=part["true"].iloc[0])
         with np.errstate(all="ignore"):
-            figures = {
-                "mean": (values.mean(), sd / np.sqrt(count)),
-                "bias": (values.mean() - true, sd / np.sqrt(count)),
-                "sd": (
-                    sd,
-                    np.float64(((values - values.mean()) ** 2).std()) / (2 * sd * np.sqrt(count)),
-                ),
-                "rmse": (rmse, np.float64(squares.std()) / (2 * rmse * np.sqrt(count))),
-                "coverage": (coverage, np.sqrt(coverage * (1 - coverage) / count)),
-                "failures": (failures, np.sqrt(failures * (1 - failures / len(part)))),
-            }
-        row = {"sigma": sigma, "method": method, "parameter": parameter, "true": true}
-        for name, (value, error) in figures.items():
-            row |= {name: value, f"{name}_mcse": error}
+            for name, (value, error) in _figures(part).items():
+                row |= {name: value, f"{name}_mcse": error}
         rows.append(row | {"replicates": len(part)})
     return pd.DataFrame(rows)
+
+
+def _figures(part: pd.DataFrame) -> dict[str, tuple[float, float]]:
+    """Of one parameter's estimates: each figure with its Monte Carlo standard error.
+
+    Those of `sd` and `rmse` assume no shape: the error of a mean square s² is halved and divided
+    by s, by the delta method.
+    """
+    good, true = part[part["converged"]], part["true"].iloc[0]
+    values, failures = good["estimate"], len(part) - len(good)
+    root = np.sqrt(max(len(good), 1))
+    mean, sd, coverage = values.mean(), values.std(), good["covered"].astype(float).mean()
+    deviations, misses = (values - mean) ** 2, (values - true) ** 2
+    rmse = np.sqrt(misses.mean())
+    return {
+        "mean": (mean, sd / root),
+        "bias": (mean - true, sd / root),
+        "sd": (sd, deviations.std() / (2 * sd * root)),
+        "rmse": (rmse, misses.std() / (2 * rmse * root)),
+        "coverage": (coverage, np.sqrt(coverage * (1 - coverage)) / root),
+        "failures": (failures, np.sqrt(failures * (1 - failures / len(part)))),
+    }

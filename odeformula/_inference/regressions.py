@@ -24,85 +24,88 @@ class Design(NamedTuple):
 
 
 def _scheme(fitted: Fitted) -> tuple[Scheme, Array]:
-    options = fitted.recipe.options
+    """The fit's scheme, built again, and the scales (n, S, 1) of its equations."""
+    method, options, problem = fitted.recipe.method, fitted.recipe.options, fitted.problem
     with np.errstate(all="ignore"):
-        if fitted.recipe.method != "psls":
-            prepared = prepare(
-                fitted.problem,
-                options.get("quadrature", "trapezoid"),
-                fitted.recipe.method == "bcls",
-            )
+        if method != "psls":
+            prepared = prepare(problem, options.get("quadrature", "trapezoid"), method == "bcls")
             return prepared.scheme, prepared.scales
         from .._estimators.direct.psls import build_scheme
 
         widths = fitted.estimates.settled["bandwidth"]
-        scheme, prepared = build_scheme(
-            fitted.problem, widths, "numpy", options.get("smooth", "terms")
-        )
+        scheme, prepared = build_scheme(problem, widths, "numpy", options.get("smooth", "terms"))
     return scheme, prepared.scales
 
 
-def _designs(fitted: Fitted, scheme: Scheme, regression: Regression) -> dict[int, Design]:
-    study, system, problem = fitted.study, fitted.system, fitted.problem
-    names = [system.show(coefficient) for coefficient in regression.stage.coefficients]
+def _column_names(fitted: Fitted, scheme: Scheme, regression: Regression) -> list[str]:
     if regression.stage.plain:
-        names = [study.coefficients[j] for j in coefficient_places(scheme, regression)]
-    designs = {}
+        return [fitted.study.coefficients[j] for j in coefficient_places(scheme, regression)]
+    return [fitted.system.show(coefficient) for coefficient in regression.stage.coefficients]
+
+
+def _designs(fitted: Fitted, scheme: Scheme, regression: Regression) -> dict[int, Design]:
+    """By equation, with a column of ones for each series whose initial state is estimated."""
+    study, system, problem = fitted.study, fitted.system, fitted.problem
+    names, found = _column_names(fitted, scheme, regression), {}
+    parameters = problem.parameters(np.nan_to_num(fitted.estimates.unknowns))
     with np.errstate(all="ignore"):
-        blocks = equation_rows(
-            scheme, regression, problem.parameters(np.nan_to_num(fitted.estimates.unknowns))
-        )
+        blocks = equation_rows(scheme, regression, parameters)
     for q, block in zip(regression.stage.equations, blocks):
         kept = scheme.weights[q] > 0
         index = study.sheet.frame.index[study.rows[kept]]
-        design = pd.DataFrame(block[1:, kept].T, index=index, columns=names)
+        columns, starts = block[1:, kept].T, []
         if q in scheme.intercepts:
-            own = study.names[problem.shared + system.free.index(q) :: len(system.free)]
-            ones = np.equal.outer(np.nonzero(kept)[0], np.arange(problem.series)).astype(float)
-            design = pd.concat([design, pd.DataFrame(ones, index=index, columns=own)], axis=1)
-        designs[q] = Design(
-            pd.Series(block[0, kept], index=index, name=system.states[q].label), design
-        )
-    return designs
+            starts = study.names[problem.shared + system.free.index(q) :: len(system.free)]
+            ones = np.equal.outer(np.nonzero(kept)[0], np.arange(problem.series))
+            columns = np.column_stack([columns, ones])
+        response = pd.Series(block[0, kept], index, name=system.states[q].label)
+        found[q] = Design(response, pd.DataFrame(columns, index, [*names, *starts]))
+    return found
 
 
 def designs(fitted: Fitted) -> dict[str, Design]:
-    scheme, found = _scheme(fitted)[0], {}
+    scheme = _scheme(fitted)[0]
+    found: dict[int, Design] = {}
     for regression in scheme.plan.regressions:
         found |= _designs(fitted, scheme, regression)
     return {state.name: found[q] for q, state in enumerate(fitted.system.states)}
 
 
+def _stacked(fitted: Fitted, scheme: Scheme, regression: Regression, scales: Array) -> Design:
+    """The regression's equations one under another, each row times the root of its weight."""
+    parts = _designs(fitted, scheme, regression)
+    weights = [(scheme.weights[q] / scales[q] ** 2)[scheme.weights[q] > 0] for q in parts]
+    roots = np.sqrt(np.concatenate(weights))
+    keys = [fitted.system.states[q].name for q in parts] if len(parts) > 1 else None
+    response, design = (pd.concat(pieces, keys=keys) for pieces in zip(*parts.values()))
+    return Design(response * roots, design.fillna(0.0).mul(roots, axis=0))
+
+
+def _slopes(fitted: Fitted, regression: Regression, columns: pd.Index) -> Array:
+    """The derivatives (columns, unknowns) of a regression's coefficients in the unknowns."""
+    problem = fitted.problem
+    slopes = np.zeros((len(columns), problem.unknowns))
+    places = pd.Index(fitted.study.names).get_indexer(columns)
+    slopes[places >= 0, places[places >= 0]] = 1
+    if not regression.stage.plain:
+        combinations = fitted.system.constants(regression.stage.coefficients)
+        gradient = combinations(problem.parameters(fitted.estimates.unknowns), problem.knowns)[1][0]
+        slopes[: len(gradient), : gradient.shape[1]] = gradient
+    return slopes
+
+
 def ols_results(fitted: Fitted) -> dict[str, Any]:
     """By state. Rows are multiplied by the roots of their weights; stacked ones divided by σ."""
-    (scheme, scales), system, found = _scheme(fitted), fitted.system, {}
-    whole, names = fitted.estimates.covariance.dense(), fitted.study.names
+    scheme, scales = _scheme(fitted)
+    whole, found = fitted.estimates.covariance.dense(), {}
+    degrees = float(fitted.degrees[0]) if np.isfinite(fitted.degrees[0]) else None
     for regression in scheme.plan.regressions:
-        parts = _designs(fitted, scheme, regression)
-        roots = np.concatenate(
-            [(np.sqrt(scheme.weights[q]) / scales[q])[scheme.weights[q] > 0] for q in parts]
-        )
-        keys = [system.states[q].name for q in parts] if len(parts) > 1 else None
-        response = pd.concat([part.response for part in parts.values()], keys=keys) * roots
-        design = (
-            pd.concat([part.design for part in parts.values()], keys=keys)
-            .fillna(0.0)
-            .mul(roots, axis=0)
-        )
+        response, design = _stacked(fitted, scheme, regression, scales)
         if not design.shape[1]:
             continue
-        slopes = np.equal.outer(
-            design.columns.to_numpy(dtype=object), np.array(names, dtype=object)
-        ).astype(float)
-        if not regression.stage.plain:
-            parameters = fitted.problem.parameters(fitted.estimates.unknowns)
-            gradient = system.constants(regression.stage.coefficients)(
-                parameters, fitted.problem.knowns
-            )[1][0]
-            slopes[: len(gradient), : gradient.shape[1]] = gradient
-        degrees = float(fitted.degrees[0]) if np.isfinite(fitted.degrees[0]) else None
-        results = _statsmodels.ols_with_covariance(
-            response, design, slopes @ whole @ slopes.T, degrees
-        )
-        found |= {system.states[q].name: results for q in parts}
+        slopes = _slopes(fitted, regression, design.columns)
+        covariance = slopes @ whole @ slopes.T
+        results = _statsmodels.ols_with_covariance(response, design, covariance, degrees)
+        for q in regression.stage.equations:
+            found[fitted.system.states[q].name] = results
     return found

@@ -11,6 +11,8 @@ from .._observations.problem import Problem
 from .._types import Array
 
 _NEGATIVE = -1e-8  # of a curve's size: a mean count below this is no rounding error
+_LARGEST_COUNT = 1e17  # NumPy cannot draw counts much larger
+_FEWEST_RESIDUALS = 3  # two, once centred and scaled, are always -1 and 1
 
 
 def noisy(
@@ -20,33 +22,43 @@ def noisy(
     spreads, out = problem.cell_spreads(spread), np.empty((count, *means.shape))
     for c, family in enumerate(problem.noise.families):
         mean = np.nan_to_num(means[..., c])
-        if family.counts and not (
-            mean.min() >= _NEGATIVE * np.abs(mean).max() and mean.max() < 1e17
-        ):
+        drawable = mean.min() >= _NEGATIVE * np.abs(mean).max() and mean.max() < _LARGEST_COUNT
+        if family.counts and not drawable:
             raise FitError(
                 f"Counts of {problem.system.observed[c].name!r} cannot be drawn: "
-                "its curve is negative or beyond 1e17."
+                f"its curve is negative or beyond {_LARGEST_COUNT:g}."
             )
         out[..., c] = family.draw(random, np.broadcast_to(mean, out.shape[:-1]), spreads[..., c])
     return np.where(np.isnan(means), np.nan, out)
 
 
+def require_residuals(problem: Problem, means: Array) -> None:
+    """Refuse a fit whose residuals cannot stand for its noise."""
+    mend = 'Use kind="parametric".'
+    if not problem.noise.sigmas.all() or problem.sides is not None:
+        raise FitError(f"Counts and censored values leave no residuals to exchange. {mend}")
+    for c, quantity in enumerate(problem.system.observed):
+        residuals = (problem.values - means)[..., c][problem.measured[..., c]]
+        if len(residuals) and len(np.unique(residuals)) < _FEWEST_RESIDUALS:
+            raise FitError(
+                f"{quantity.name!r} has too few distinct residuals to resample: it needs "
+                f"{_FEWEST_RESIDUALS}. {mend}"
+            )
+
+
 def resampled(
     problem: Problem, means: Array, spread: Array, random: np.random.Generator, count: int
 ) -> Array:
-    """The same, with each name's weighted residuals, centred and scaled to σ, drawn as the noise."""
-    spreads, out = (
-        np.broadcast_to(problem.cell_spreads(spread), means.shape),
-        np.empty((count, *means.shape)),
-    )
-    for c in range(means.shape[2]):
-        residuals = ((problem.values - means) / spreads)[..., c][problem.measured[..., c]]
-        residuals = (
-            (residuals - residuals.mean()) / (residuals.std() or 1.0)
-            if len(residuals)
-            else np.zeros(1)
-        )
-        out[..., c] = means[..., c] + spreads[..., c] * random.choice(residuals, out.shape[:-1])
+    """As `noisy`, with each name's weighted residuals, centred and scaled to σ, as the noise."""
+    spreads = np.broadcast_to(problem.cell_spreads(spread), means.shape)
+    out = np.repeat(means[None], count, axis=0)
+    for c in np.flatnonzero(problem.counts[0]):
+        residuals = (problem.values - means)[..., c]
+        if problem.weights is not None:
+            residuals = residuals * np.sqrt(problem.weights[..., c])
+        pool = residuals[problem.measured[..., c]]
+        pool = (pool - pool.mean()) / (pool.std() or 1.0)
+        out[..., c] += spreads[..., c] * random.choice(pool, out.shape[:-1])
     return out
 
 

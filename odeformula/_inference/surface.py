@@ -19,15 +19,14 @@ _WORK = 100_000  # evaluations of the rates at one point of the grid
 def sum_of_squares(
     fitted: Fitted, places: Sequence[int], axes: Sequence[Array], n_jobs: int | None
 ) -> Array:
-    """(len(axes[1]), len(axes[0])), with the other unknowns at their estimates; NaN if unsolvable."""
+    """(len(axes[1]), len(axes[0])), the others at their estimates; NaN where unsolvable."""
     grid = np.meshgrid(*axes)
     unknowns = np.repeat(fitted.estimates.unknowns, grid[0].size, axis=0)
     unknowns[:, places] = np.column_stack([values.ravel() for values in grid])
     sizes = batch_sizes(len(unknowns), fitted.problem, direct=True)
     batches = ((fitted.problem, part) for part in np.split(unknowns, np.cumsum(sizes)[:-1]))
-    return np.concatenate(run_batches(_batch, batches, sizes, n_jobs, "surface")).reshape(
-        grid[0].shape
-    )
+    values = run_batches(_batch, batches, sizes, n_jobs, "surface")
+    return np.concatenate(values).reshape(grid[0].shape)
 
 
 def _batch(problem: Problem, unknowns: Array) -> Array:

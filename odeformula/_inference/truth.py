@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._errors import DataError, FitError, FormulaError, choices, listed
 from .._language.statements import parse_formula
-from .._observations.cells import for_each_observed
-from .._observations.forecast import at_times
+from .._observations.cells import checked_weights, for_each_observed
+from .._observations.measurements import weights_about
 from .._observations.request import Request, finite_number, numbers_by_name
 from .._observations.study import Study, assemble
 from .._observations.unknowns import value_array
@@ -19,8 +20,14 @@ from .._solver.integrate import initial_states
 from .._system.build import state_index
 from .._types import Array
 from .curves import require_solved, values_at
+from .sampling import noisy
 
 _NEGATIVE = -1e-9  # of a curve's size: anything less negative is the solver's rounding
+
+
+def defined_names(formula: str) -> list[str]:
+    """The states and shorthands."""
+    return [line.name for line in parse_formula(formula) if line.kind in ("equation", "shorthand")]
 
 
 @dataclass(frozen=True)
@@ -31,20 +38,16 @@ class Truth:
 
     @classmethod
     def of(cls, request: Request, params: Any, observed: Sequence[str]) -> Truth:
-        names = [
-            line.name
-            for line in parse_formula(request.formula)
-            if line.kind in ("equation", "shorthand")
-        ]
+        """The request solved at `params`, with noise described for the `observed` names."""
+        names = defined_names(request.formula)
         if unknown := [name for name in observed if name not in names]:
             raise FormulaError(
                 f"There is no state or shorthand {unknown[0]!r}. "
                 f"{choices(unknown[0], names, 'names')}"
             )
-        table = request.data.drop(columns=names, errors="ignore").assign(
-            **dict.fromkeys(observed, np.nan)
-        )
-        study = assemble(replace(request, data=table, simulated=True))
+        table = request.data.drop(columns=names, errors="ignore")
+        table = table.assign(**dict.fromkeys(observed, np.nan))
+        study = assemble(replace(request, data=table, bounds={}, simulated=True))
         given = numbers_by_name(params, "params", '{"k": 0.5}')
         unknowns = value_array(given, "params", study.system, study.coefficients, study.groups)
         if missing := [name for name, value in zip(study.names, unknowns[0]) if np.isnan(value)]:
@@ -52,104 +55,132 @@ class Truth:
                 f"There is no value for {listed(missing)}. Give parameters in "
                 "`params`, and states in `initial`."
             )
-        problem = at_times(study.problem, study.problem.times)
-        values = values_at(problem, unknowns, study.system.quantities)
-        require_solved(problem, values[..., : len(study.system.states)])
+        values = values_at(study.problem, unknowns, study.system.quantities)
+        require_solved(study.problem, values[..., : len(study.system.states)])
         return cls(study, unknowns, values)
 
-    @property
+    @cached_property
+    def _places(self) -> list[int]:
+        """Of the observed names among the quantities."""
+        system = self.study.system
+        return [system.quantities.index(quantity) for quantity in system.observed]
+
+    @cached_property
+    def curves(self) -> Array:
+        """Of the observed names (S, N, c), on their own scale."""
+        return self.values[..., self._places]
+
+    @cached_property
     def means(self) -> Array:
-        """Of the observed names (S, N, c), on the noise's scale."""
-        system, problem = self.study.system, self.study.problem
-        own = self.values[..., [system.quantities.index(quantity) for quantity in system.observed]]
+        """The same on the noise's scale."""
+        problem = self.study.problem
         for c, family in enumerate(problem.noise.families):
-            low, high = family.scale.limits
-            if (
-                own[..., c] < low + _NEGATIVE * np.nanmax(np.abs(own[..., c]), initial=0)
-            ).any() or (own[..., c] > high).any():
-                name = system.observed[c].name
+            curve, (low, high) = self.curves[..., c], family.scale.limits
+            rounding = _NEGATIVE * np.nanmax(np.abs(curve), initial=0)
+            if ((curve < min(low, 0) + rounding) | (curve > high)).any():
+                name = problem.system.observed[c].name
                 raise FitError(
                     f"{name!r} must be {family.scale.domain} to have noise that is "
                     f"{family.describe(name)}, and its curve is not."
                 )
         with np.errstate(all="ignore"):
-            return problem.on_noise_scale(own)[0]
+            return problem.on_noise_scale(self.curves)[0]
+
+    @cached_property
+    def exact(self) -> Array:
+        """The cells (S, N, c) with no noise: 0 on a log scale, or of infinite weight."""
+        logarithmic = np.array([f.scale.unitless for f in self.study.problem.noise.families])
+        exact = logarithmic & (self.curves <= 0)
+        return exact if self._raw_weights is None else exact | np.isposinf(self._raw_weights)
+
+    @cached_property
+    def _raw_weights(self) -> Array | None:
+        study = self.study
+        if study.request.weights is None:
+            return None
+        curves = study.by_row(self.curves)
+        return weights_about(curves, study.problem, study.request.weights, study.sheet)[study.rows]
+
+    @cached_property
+    def weights(self) -> Array | None:
+        """(S, N, c), in which an observed name stands for its true curve."""
+        if self._raw_weights is None:
+            return None
+        study = self.study
+        raw, needed = map(study.by_row, (self._raw_weights, ~self.exact & ~np.isnan(self.curves)))
+        texts = study.request.weights
+        return checked_weights(study.sheet, study.problem, texts, raw, list(needed.T))[study.rows]
 
     def spread(self, dispersion: Any) -> Array:
         """The true spreads (1, c)."""
         system, noise = self.study.system, self.study.problem.noise
-        spread = np.array(noise.known)
-        for c, value in enumerate(for_each_observed(dispersion, system, "dispersion")):
-            kind = noise.families[c].spread_name
-            if (
-                kind == "dispersion"
-                and value is not None
-                and finite_number(value, "`dispersion`") > 0
-            ):
-                spread[c] = value
-            if np.isnan(spread[c]):
-                name = system.observed[c].name
-                raise FormulaError(
-                    f"To simulate noise on {name!r} "
-                    f"({noise.families[c].describe(name)}), give `{kind}` as a positive number."
-                )
-        if dispersion is not None and all(
-            family.spread_name != "dispersion" for family in noise.families
-        ):
+        if dispersion is not None and all(f.spread_name != "dispersion" for f in noise.families):
             raise FormulaError(
                 '`dispersion` belongs to noise="negbin". Name that noise, or drop it.'
             )
+        spread = np.array(noise.known)
+        for c, value in enumerate(for_each_observed(dispersion, system, "dispersion")):
+            family, name = noise.families[c], system.observed[c].name
+            given = family.spread_name == "dispersion" and value is not None
+            if given and finite_number(value, "`dispersion`") > 0:
+                spread[c] = value
+            if np.isnan(spread[c]):
+                raise FormulaError(
+                    f"To simulate noise on {name!r} ({family.describe(name)}), give "
+                    f"`{family.spread_name}` as a positive number."
+                )
         return spread[None]
 
-    def as_experiment(self, request: Request, estimate_initial: Any, known_sigma: bool) -> Request:
-        """The request of someone who has measured this, with stand-ins in the measured cells."""
-        study, states = self.study, self.study.system.states
-        names = list(request.initial) if estimate_initial is True else estimate_initial or []
-        estimated = {
-            state_index(states, name, "estimate_initial")
-            for name in ([names] if isinstance(names, str) else names)
-        }
-        initial = {
-            n: v
-            for n, v in request.initial.items()
-            if state_index(states, n, "initial") not in estimated
-        }
-        means, columns = self.means, {}
-        for c, (quantity, family) in enumerate(
-            zip(study.system.observed, study.problem.noise.families)
-        ):
-            # Any possible value will do that differs from a known initial state. Where the noise
-            # would be nil, as for a count or a logarithm of 0, nothing is measured.
-            own = self.values[..., study.system.quantities.index(quantity)]
-            nil = (
-                (own <= 0)
-                & (family.counts or family.scale.unitless)
-                & (study.problem.times == study.problem.t0[:, None])
-            )
-            stand_in = (
-                np.round(np.abs(own)) + 1
-                if family.counts
-                else family.scale.inverse(
-                    means[..., c]
-                    + 0.1 * (1 + np.abs(means[..., c])) * (1 - 2 * family.scale.unitless)
-                )
-            )
-            columns[quantity.name] = study.by_row(np.where(nil, np.nan, stand_in))
-        if not columns:
+    def measured(self, spread: Array, random: np.random.Generator) -> Array:
+        """`values`, with one draw of noise on the observed names."""
+        problem, values = replace(self.study.problem, weights=self.weights), self.values.copy()
+        if self._places:
+            draws = problem.on_own_scale(noisy(problem, self.means, spread, random, 1)[0])
+            values[..., self._places] = np.where(self.exact | (spread == 0), self.curves, draws)
+        return values
+
+    def experiment(self, request: Request, estimate_initial: Any, known_sigma: bool) -> Study:
+        """The study of someone who has measured this, with stand-ins in the measured cells."""
+        observed = self.study.system.observed
+        if not observed:
             raise DataError("Nothing is observed. Name what is measured in `observed`.")
-        t0 = "first" if request.t0 is None else request.t0
-        data = study.request.data.assign(**columns)
-        return replace(
-            request, data=data, initial=initial, t0=t0, sigma=request.sigma if known_sigma else None
+        stand_ins = self.study.by_row(self._stand_ins()).T
+        request = replace(
+            request,
+            data=self.study.request.data.assign(**{q.name: v for q, v in zip(observed, stand_ins)}),
+            initial=self._known_initial(request, estimate_initial),
+            t0="first" if request.t0 is None else request.t0,
+            sigma=request.sigma if known_sigma else None,
         )
+        study = assemble(request)
+        return replace(study, problem=replace(study.problem, weights=self.weights))
+
+    def _known_initial(self, request: Request, estimated: Any) -> dict[str, float | str]:
+        if estimated is True:
+            return {}
+        states, given = self.study.system.states, request.initial
+        names = [estimated] if isinstance(estimated, str) else estimated or []
+        left_out = {state_index(states, name, "estimate_initial") for name in names}
+        return {n: v for n, v in given.items() if state_index(states, n, "initial") not in left_out}
+
+    def _stand_ins(self) -> Array:
+        """Possible values (S, N, c) that differ from the truth, so that none passes for a known
+        initial state. Where there would be no noise, as in a count of 0 at t0, none is measured.
+        """
+        problem, values = self.study.problem, np.empty(self.curves.shape)
+        for c, family in enumerate(problem.noise.families):
+            mean = self.means[..., c]
+            if family.counts:
+                nil = (mean <= 0) & (problem.times == problem.t0[:, None])
+                values[..., c] = np.where(nil, np.nan, np.round(np.abs(mean)) + 1)
+            else:
+                shift = -0.1 if family.scale.unitless else 0.1 * (1 + np.abs(mean))
+                values[..., c] = family.scale.inverse(mean + shift)
+        return np.where(self.exact, np.nan, values)
 
     def unknowns_of(self, study: Study) -> Array:
         """The true values of another study's unknowns."""
         start = initial_states(self.study.problem, self.unknowns)[0]
         known = dict(zip(self.study.coefficients, self.unknowns[0]))
-        return np.concatenate(
-            [
-                [known[name] for name in study.coefficients],
-                start[:, list(study.system.free)].ravel(),
-            ]
-        )
+        shared = [known[name] for name in study.coefficients]
+        return np.concatenate([shared, start[:, list(study.system.free)].ravel()])

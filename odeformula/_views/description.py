@@ -7,7 +7,7 @@ import sympy as sp
 
 from .._estimators.direct.plan import plan_for
 from .._estimators.direct.schemes import state_families
-from .._inference.cautions.model import corrections
+from .._inference.cautions.direct import corrections
 from .._inference.fitted import Fitted
 from .._observations.cells import for_each_observed
 from .._observations.study import Study

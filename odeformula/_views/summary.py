@@ -10,7 +10,6 @@ import pandas as pd
 from .._estimators.clusters import used_series
 from .._estimators.methods import METHODS
 from .._inference.bootstrap import Replicates
-from .._inference.cautions.identifiability import at_bound
 from .._inference.fitted import Fitted
 from .._types import Array
 from . import description
@@ -61,8 +60,8 @@ def _top(fitted: Fitted) -> Table:
     right |= {"Df Residuals": fitted.df_resid[0], "SSR (solved curve)": figure(fitted.ssr[0])}
     if not fitted.direct:  # a direct fit does not maximise the likelihood, so these would mislead
         right["Log-Likelihood"] = f"{fitted.llf[0]:.3f}"
-        left["AIC"] = f"{fitted.criterion(2)[0]:.3f}"
-        left["BIC"] = f"{fitted.criterion(np.log(problem.counts.sum()))[0]:.3f}"
+        left["AIC"] = f"{fitted.aic[0]:.3f}"
+        left["BIC"] = f"{fitted.bic[0]:.3f}"
     return _pairs(left, right)
 
 
@@ -70,7 +69,7 @@ def fit_summary(fitted: Fitted, notes: list[str], alpha: float) -> Document:
     letter, critical = "t" if np.isfinite(fitted.degrees[0]) else "z", fitted.critical(alpha)[0]
     rows = []
     for name, value, error, chance, held in zip(
-        fitted.names, fitted.params[0], fitted.errors[0], fitted.pvalues[0], at_bound(fitted)
+        fitted.names, fitted.params[0], fitted.errors[0], fitted.pvalues[0], fitted.on_bound
     ):
         ends = [figure(value + way * critical * error, error) for way in (-1, 1)]
         ratio = value / error if error else np.inf

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..fitted import Fitted
-from . import bias, identifiability, model, residuals
+from . import direct, identifiability, model, residuals, series
 
 _CHECKS = (
     model.failure,
@@ -11,13 +11,12 @@ _CHECKS = (
     identifiability.weak,
     identifiability.rivals,
     identifiability.on_bounds,
-    bias.bias,
-    model.uncorrected,
+    direct.bias,
+    direct.drift,
+    direct.uncorrected,
     model.curve,
-    residuals.misfit,
-    residuals.spread,
-    residuals.outliers,
-    residuals.disagreement,
+    series.disagreement,
+    residuals.patterns,
     model.misspelt,
     model.assumptions,
 )

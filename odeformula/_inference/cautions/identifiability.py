@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from fractions import Fraction
+from itertools import combinations
 
 import numpy as np
 
@@ -12,6 +13,9 @@ from ..._types import Array
 from ..fitted import Fitted
 
 _SIMPLE = 2e-3  # how close to a simple fraction a combination's weight must be to be shown as one
+_VAGUE = 0.3  # of an estimate: a standard error beyond this leaves even its size in doubt
+_SHARP = 0.1  # of a combination: a standard error within this determines it
+_EXACT = 1e-10  # of the data's sum of squares: residuals that are only rounding
 
 
 def flat(fitted: Fitted) -> list[str]:
@@ -19,10 +23,10 @@ def flat(fitted: Fitted) -> list[str]:
     if not loose.any():
         return []
     names = [name for name, is_loose in zip(fitted.names, loose) if is_loose]
-    combinations = _determined(fitted, loose)
+    known = _determined(fitted, loose)
     return [
         f"The data does not determine {listed(names)}: not identifiable. "
-        + (f"It determines only {' and '.join(combinations)}. " if combinations else "")
+        + (f"It determines only {' and '.join(known)}. " if known else "")
         + "The values shown are one choice of many. Hold one with `fixed` or "
         "`initial`, or measure more states."
     ]
@@ -87,25 +91,60 @@ def _sum(weights: Array, names: Sequence[str]) -> str:
 
 
 def weak(fitted: Fitted) -> list[str]:
-    """Parameters whose interval reaches 0. A covariate's contrast may well be 0, and is left out."""
-    system, critical, names = fitted.system, fitted.critical(0.05)[0], []
-    moments = [*system.step_times, *system.dose_values]
-    for j, name in enumerate(fitted.study.coefficients):
-        if name not in system.parameters or any(m.has(system.parameters[name]) for m in moments):
-            continue
-        value, error = fitted.params[0, j], fitted.errors[0, j]
-        bounded = value in (fitted.problem.lower[0, j], fitted.problem.upper[0, j])
-        exact = fitted.ssr[0] <= 1e-10 * np.nansum(fitted.problem.values**2)
-        if np.isfinite(error) and critical * error > abs(value) and not (bounded or exact):
-            names.append(name)
-    if not names:
+    """Parameters whose standard error is a large part of the estimate."""
+    if fitted.ssr[0] <= _EXACT * np.nansum(fitted.problem.values**2):
         return []
+    shares = fitted.errors[0, : fitted.count] / np.abs(fitted.params[0])
+    places = [j for j in _magnitudes(fitted) if shares[j] > _VAGUE]
+    if not places:
+        return []
+    names = [fitted.names[j] for j in places]
+    if shares[places].min() * fitted.critical(0.05)[0] > 1:
+        finding = f"does not determine {listed(names)} even in sign"
+    else:
+        finding = (
+            f"does not determine {listed(names)} well, with a standard error of "
+            f"{shares[places].min():.0%} of the estimate{' or more' * (len(names) > 1)}"
+        )
+    known = _sharp_pairs(fitted, places)
     return [
-        f"The data does not determine {listed(names)} even in sign: barely "
-        "identifiable, or not needed. "
-        'Such an interval can be far from symmetric: see profile() under method="ml". '
-        "Measure where the parameter matters, hold it with `fixed`, or drop its term."
+        f"The data {finding}: barely identifiable, or not needed. "
+        + (f"It does determine {' and '.join(known)}. " if known else "")
+        + "Such an interval can be far from symmetric: see profile()"
+        + (' under method="ml". ' if fitted.direct else ". ")
+        + "Measure where the parameter matters, hold it with `fixed`, or drop its term."
     ]
+
+
+def _magnitudes(fitted: Fitted) -> list[int]:
+    """The free parameters for which 0 is special. A contrast or a moment may well be 0."""
+    system, held = fitted.system, fitted.on_bound
+    moments = [*system.step_times, *system.dose_values]
+    return [
+        j
+        for j, name in enumerate(fitted.study.coefficients)
+        if name in system.parameters
+        and not any(moment.has(system.parameters[name]) for moment in moments)
+        and np.isfinite(fitted.errors[0, j])
+        and not held[j]
+    ]
+
+
+def _sharp_pairs(fitted: Fitted, places: list[int]) -> list[str]:
+    """For pairs of vague parameters, the ratio, product, difference or sum that is not vague."""
+    covariance, found = fitted.estimates.covariance.shared[0], []
+    for pair in combinations(places, 2):
+        (a, b), block = fitted.params[0, list(pair)], covariance[np.ix_(pair, pair)]
+        relative_gradients = {
+            "/": np.array([1 / a, -1 / b]),
+            "*": np.array([1 / a, 1 / b]),
+            " - ": np.array([1, -1]) / (a - b),
+            " + ": np.array([1, 1]) / (a + b),
+        }
+        variance, sign = min((g @ block @ g, sign) for sign, g in relative_gradients.items())
+        if variance < _SHARP**2:
+            found.append(sign.join(fitted.names[j] for j in pair))
+    return found[:3]
 
 
 def rivals(fitted: Fitted) -> list[str]:
@@ -122,18 +161,8 @@ def rivals(fitted: Fitted) -> list[str]:
     ]
 
 
-def at_bound(fitted: Fitted) -> Array:
-    problem, values = fitted.problem, fitted.estimates.unknowns[0]
-    near = 1e-6 * np.where(np.isfinite(fitted.errors[0]), fitted.errors[0], 0) + 1e-12 * np.abs(
-        values
-    )
-    return np.asarray((values - problem.lower[0] <= near) | (problem.upper[0] - values <= near))[
-        : fitted.count
-    ]
-
-
 def on_bounds(fitted: Fitted) -> list[str]:
-    names = [name for name, held in zip(fitted.names, at_bound(fitted)) if held]
+    names = [name for name, held in zip(fitted.names, fitted.on_bound) if held]
     if not names:
         return []
     return [

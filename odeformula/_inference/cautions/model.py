@@ -4,14 +4,11 @@ from __future__ import annotations
 
 import re
 
-import numpy as np
-
 from ..._errors import listed, nearest
 from ..._estimators.clusters import ENOUGH_SERIES
-from ..._estimators.direct.plan import plan_for
-from ..._estimators.direct.schemes import state_families
-from ..._system.corrections import Correction
 from ..fitted import Fitted
+
+_SHORT = 2  # letters: a name this short resembles another only by its case
 
 
 def failure(fitted: Fitted) -> list[str]:
@@ -19,25 +16,8 @@ def failure(fitted: Fitted) -> list[str]:
     return [] if fault is None else [f"The fit did not converge. {fault}"]
 
 
-def corrections(fitted: Fitted) -> list[Correction]:
-    """Those of a BCLS fit; no other method makes any."""
-    if fitted.recipe.method != "bcls":
-        return []
-    return plan_for(fitted.system, state_families(fitted.problem)).corrections
-
-
-def uncorrected(fitted: Fitted) -> list[str]:
-    return [
-        f"The term {fitted.system.show(correction.term)} is not smooth in a "
-        "state, so that part of it "
-        'is not corrected for the noise. If the data comes near its corner, use method="ml".'
-        for correction in corrections(fitted)
-        if correction.quality == "not smooth"
-    ]
-
-
 def curve(fitted: Fitted) -> list[str]:
-    if not np.isfinite(fitted.means[fitted.problem.measured]).all():
+    if not fitted.has_curve:
         return [
             "The equations could not be solved over all the times at these estimates, so there are "
             "no fitted values from where the solution blows up. Check the model, "
@@ -52,37 +32,36 @@ def curve(fitted: Fitted) -> list[str]:
 
 
 def misspelt(fitted: Fitted) -> list[str]:
-    system, notes = fitted.system, []
-    known = [
-        *(q.name for q in system.quantities),
-        *system.context.columns,
-        *system.context.inputs,
-        system.context.time,
-    ]
+    system, context, notes = fitted.system, fitted.system.context, []
+    kinds = dict.fromkeys([*context.columns, *context.inputs, context.time], "column")
+    kinds |= {q.name: "shorthand" if q.state is None else "state" for q in system.quantities}
     written = {
         name for line in system.statements if line.arithmetic for name in line.arithmetic.names()
     }
     for name in (name for name in system.parameters if name in written):
-        close = nearest(name, known, cutoff=0.74 if len(name) > 2 else 1.0)
-        # hare0, k_hare and kon/koff beside a shorthand are names in their own right.
-        if close and not re.fullmatch(
-            rf"(\w+_|[a-z])?{re.escape(close)}(\d+|_\w+|max|min)|\w+_{re.escape(close)}|k{re.escape(close)}",
-            name,
-        ):
-            kind = (
-                "column"
-                if close not in (q.name for q in system.quantities)
-                else "state or shorthand"
-            )
+        if close := next((known for known in kinds if _is_slip(name, known)), None):
             notes.append(
-                f"The parameter {name!r} looks like the {kind} {close!r}. If it is misspelt, mend "
-                "it: it was estimated as a constant."
+                f"The parameter {name!r} looks like the {kinds[close]} {close!r}. If it is "
+                "misspelt, mend it: it was estimated as a constant."
             )
-        elif name == "pi" and re.search(r"\b(sin|cos)\(", system.context.formula):
+        elif name == "pi" and re.search(r"\b(sin|cos)\(", context.formula):
             notes.append(
                 "The name 'pi' was estimated as a parameter. For the constant, write np.pi."
             )
     return notes
+
+
+def _is_slip(name: str, known: str) -> bool:
+    """Whether `name` may be `known` mistyped, and is not built from it as hare0 and k_hare are."""
+    stem = re.escape(known)
+    if re.fullmatch(rf"\w+_{stem}|k{stem}|(\w+_|[a-z])?{stem}(\d+|_\w+|max|min)", name):
+        return False
+    one, other = name.casefold(), known.casefold()
+    if one == other:
+        return True
+    if min(len(one), len(other)) <= _SHORT:
+        return False
+    return sorted(one) == sorted(other) or nearest(one, [other], cutoff=0.74) is not None
 
 
 def assumptions(fitted: Fitted) -> list[str]:

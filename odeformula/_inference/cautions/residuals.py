@@ -1,185 +1,256 @@
-"""What the residuals say against the model. Each test is strict, so that few fits cry wolf."""
+"""What the residuals say against the model. Each test is strict, so that few fits cry wolf.
+
+A direct fit is judged by the residuals of the nearest optimum. Its own also hold the error of its
+estimates, which says nothing against the model or the data.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
 from ..._estimators import likelihood
-from ..._estimators.clusters import ENOUGH_SERIES
 from ..._solver.integrate import solved_means
 from ..._types import Array
-from ..curves import gradients
+from ..curves import gradients, standard_errors
 from ..fitted import Fitted
 
-_LEVEL = 0.005  # of each test
+LEVEL = 0.005  # of each test
 _FAINT = 1e-5  # of the data's size: residuals this small are rounding, or the solver's
+_FEWEST = 5  # residuals that are worth judging
+_CORRELATED, _SYSTEMATIC = 0.2, 0.6  # correlations of neighbours
+_SLIGHT_LEVERAGE = 0.02  # on average: not worth the solves that it takes to find
+_MOST_LEVERAGE = 0.9  # beyond this a residual is mostly the solver's error
+_STRETCHES = 6  # of time, in which clustered series are averaged
+_GROSS = 4.0  # standard deviations
+_MOST_OUTLIERS = 3
+_GROWS, _SHRINKS = 1.8, 3.0  # ratios of the spreads at the two ends
+_FLOORS = np.array([0.03, 0.1, 0.3, 1.0])  # of the top level: where σ stops falling with the level
 
 
-def _channels(fitted: Fitted) -> Iterator[tuple[int, str, Array]]:
-    """Each observed name that has residuals worth judging, and where they are (S, N)."""
-    sizes = likelihood.data_sizes(fitted.problem)[0]
-    for c, quantity in enumerate(fitted.system.observed):
+@dataclass(frozen=True)
+class Channel:
+    """The residuals of one observed name, series after series and in the order of time."""
+
+    c: int
+    name: str
+    values: Array  # standardised
+    leverages: Array
+    levels: Array  # fitted, on the noise's scale
+    times: Array
+    series: Array
+    rows: Array
+
+    @property
+    def studentised(self) -> Array:
+        return np.asarray(self.values / np.sqrt(1 - self.leverages))
+
+    def without(self, places: list[int]) -> Channel:
+        arrays = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, **{k: np.delete(v, places) for k, v in arrays.items()})  # type: ignore[arg-type]
+
+
+def judged(fitted: Fitted) -> list[int]:
+    """The observed names that have enough residuals, and more in them than rounding."""
+    sizes, kept = likelihood.data_sizes(fitted.problem)[0], np.isfinite(fitted.standardised)
+    largest = np.where(kept, np.abs(fitted.residuals), 0).max(axis=(0, 1))
+    return np.flatnonzero((kept.sum(axis=(0, 1)) >= _FEWEST) & (largest > _FAINT * sizes)).tolist()
+
+
+def patterns(fitted: Fitted) -> list[str]:
+    best, notes = fitted.optimum or fitted, []
+    for channel in _channels(best):
+        suspects = _outliers(best, channel)
+        rest = channel.without(suspects)
+        misfit = _misfit(fitted, best, channel) or _excess(best, rest)
+        growth = _growing_spread(best, rest)
+        if growth:  # large residuals at high levels are then to be expected
+            suspects = [i for i in suspects if _stands_out_at_its_level(channel, i)]
+        notes += [misfit, growth, _outlier_note(best, channel, suspects)]
+        if not (misfit or suspects):
+            notes.append(_shrinking_spread(best, channel))
+    return [note for note in notes if note]
+
+
+def _channels(fitted: Fitted) -> list[Channel]:
+    chosen, channels = judged(fitted), []
+    leverages = _leverages(fitted) if chosen else np.empty(0)
+    for c in chosen:
         kept = np.isfinite(fitted.standardised[..., c])
-        if kept.sum() > 4 and np.abs(fitted.residuals[..., c][kept]).max() > _FAINT * sizes[c]:
-            yield c, quantity.name, kept
-
-
-def misfit(fitted: Fitted) -> list[str]:
-    notes, noise = [], fitted.problem.noise
-    mend = 'Try method="ml"; if that misses too, the' if fitted.direct else "The"
-    for c, name, kept in _channels(fitted):
-        values, series = fitted.standardised[..., c][kept], np.nonzero(kept)[0]
-        steps, square = np.diff(values)[np.diff(series) == 0], np.mean(values**2)
-        correlation = 1 - np.mean(steps**2) / (2 * square) if len(steps) else 0.0
-        # Fitting pulls the correlation down by about the unknowns over the measurements.
-        excess = correlation + 0.5 * min(fitted.count / fitted.problem.counts.sum(), 0.3)
-        runs = correlation > 0.2 and special.ndtr(-excess * np.sqrt(len(steps))) < _LEVEL
-        large = square > 1.5 and special.chdtrc(len(values), square * len(values)) < _LEVEL / 10
-        if (runs and correlation > 0.6) or (large and fitted.direct and square > 4):
-            notes.append(
-                f"The solved curve misses {name} systematically: its residuals are correlated in "
-                f"time ({correlation:.2f}), so the standard errors are too small. {mend} model may "
-                "lack a term: see plot_diagnostics()."
-            )
-        elif runs:
-            notes.append(
-                f"The residuals of {name} are correlated in time ({correlation:.2f}), so the "
-                f"standard errors may be too small. {mend} curve may miss a feature, or the "
-                "process itself be noisy: see plot_diagnostics()."
-            )
-        elif large and not noise.estimated[c] and not fitted.direct:
-            cure = (
-                'Try noise="negbin".'
-                if noise.families[c].counts
-                else "Leave `sigma` out to have it estimated."
-            )
-            notes.append(
-                f"The residuals of {name} are {np.sqrt(square):.1f} times as large as its noise "
-                f"allows, so the standard errors are too small. {cure}"
-            )
-    return notes
-
-
-def spread(fitted: Fitted) -> list[str]:
-    notes = []
-    for c, name, kept in _channels(fitted):
-        family, levels = fitted.problem.noise.families[c], fitted.means[..., c][kept]
-        sizes = np.abs(fitted.standardised[..., c][kept])[np.argsort(levels, kind="stable")]
-        third = len(sizes) // 3
-        if family.counts or third < 4 or np.ptp(levels) == 0:
-            continue
-        low, high = sizes[:third], sizes[-third:]
-        ratio = np.sqrt(np.mean(high**2) / np.mean(low**2))
-        # The medians must agree with the mean squares, or one outlier would pass for a trend.
-        typical = np.median(high) / np.median(low)
-        rare = special.fdtrc(third - 1, third - 1, max(ratio, 1 / ratio) ** 2) < _LEVEL / 2
-        if (
-            rare
-            and family.scale.name == "identity"
-            and min(ratio, typical) > 1.8
-            and levels.min() > -0.05 * levels.max()
-        ):
-            notes.append(
-                f"The spread of {name} grows with its level: it is {ratio:.1f} "
-                "times as large at the top "
-                'as at the bottom. Try noise="lognormal", or give `weights`.'
-            )
-        elif rare and family.scale.unitless and max(ratio, typical) < 1 / 3:
-            notes.append(
-                f"The spread of {family.scale.label(name)} is {1 / ratio:.1f} "
-                "times as large at low levels as at "
-                'high ones. Try noise="normal" or "poisson", or give `weights`.'
-            )
-    return notes
-
-
-def outliers(fitted: Fitted) -> list[str]:
-    notes, study = [], fitted.study
-    for c, name, kept in _channels(fitted):
-        values, rows = fitted.standardised[..., c][kept], study.rows[kept]
-        worst = np.argsort(-np.abs(values))[: max(1, min(3, len(values) // 8))]
-        degrees = len(values) * fitted.df_resid[0] / fitted.problem.counts.sum() - len(worst)
-        # Leaving out the largest few shrinks the rest: by about this much, for normal noise.
-        edge = special.ndtri(1 - len(worst) / (2 * len(values)))
-        shrunk = 1 - 2 * edge * np.exp(-(edge**2) / 2) / np.sqrt(2 * np.pi) / (
-            1 - len(worst) / len(values)
+        values, leverage, levels = (
+            cells[..., c][kept] for cells in (fitted.standardised, leverages, fitted.means)
         )
-        scale = np.sqrt(
-            np.sum(np.delete(values, worst) ** 2)
-            / max(degrees, 1)
-            / (shrunk if len(worst) > 1 else 1)
+        places = fitted.problem.times[kept], np.nonzero(kept)[0], fitted.study.rows[kept]
+        channels.append(
+            Channel(c, fitted.system.observed[c].name, values, leverage, levels, *places)
         )
-        scale = (
-            scale
-            if fitted.problem.noise.estimated[c] and fitted.problem.noise.sigmas[c]
-            else max(scale, 1.0)
-        )
-        sizes = np.abs(values[worst]) / scale
-        gross = (sizes > 4) & (
-            2 * len(values) * special.stdtr(max(degrees, 1), -sizes) < 2 * _LEVEL
-        )
-        if gross.any():
-            places = ", ".join(study.sheet.row(row) for row in rows[worst[gross]])
-            notes.append(
-                f"{name} has a gross outlier in {places}, up to {sizes[0]:.1f} times the other "
-                "residuals' spread. Check the cell; if it is wrong, blank it and fit again."
-            )
-    return notes
+    return channels
 
 
-def disagreement(fitted: Fitted) -> list[str]:
-    """An F test of each series' own parameters against shared ones, on the linearised model."""
-    problem, shared = fitted.problem, fitted.problem.shared
-    if (
-        problem.group < 2
-        or not shared
-        or fitted.estimates.clustered[0]
-        or problem.values.size > 200_000
-    ):
-        return []
-    slopes = gradients(fitted, problem, lambda stack, unknowns: solved_means(stack, unknowns)[0])
-    first, curvature = likelihood.slopes(problem, fitted.means, fitted.estimates.spread)
-    kept, roots = curvature > 0, np.sqrt(curvature)
-    if not (np.isfinite(slopes[kept]).all() and np.isfinite(first[kept]).all()) or not list(
-        _channels(fitted)
-    ):
-        return []
-    pooled, apart, spent, own = [], 0.0, 0, 0
-    for s in range(problem.series):
-        rows = (
-            np.column_stack([first[s][kept[s]] / curvature[s][kept[s]], slopes[s][kept[s]]])
-            * roots[s][kept[s], None]
+def _leverages(fitted: Fitted) -> Array:
+    """(S, N, c): the variance of each fitted value over that of its measurement."""
+    problem = fitted.problem
+    average = min(problem.unknowns / problem.counts.sum(), _MOST_LEVERAGE)
+    unsuited = fitted.direct or fitted.estimates.clustered[0] or fitted.anchors is not None
+    if average < _SLIGHT_LEVERAGE or unsuited:
+        return np.full(problem.values.shape, average)
+    curvature = likelihood.slopes(problem, fitted.means, fitted.estimates.spread)[1]
+    leverages = standard_errors(fitted, mean_slopes(fitted)) ** 2 * curvature
+    return np.where(np.isfinite(leverages), leverages.clip(0, _MOST_LEVERAGE), average)
+
+
+def mean_slopes(fitted: Fitted) -> Array:
+    """The fitted values' gradients (S, N, c, P + q)."""
+    return gradients(fitted, fitted.problem, lambda stack, at: solved_means(stack, at)[0])
+
+
+def _misfit(fitted: Fitted, best: Fitted, channel: Channel) -> str:
+    name, lacking = channel.name, "The model may lack a term: see plot_diagnostics()."
+    if fitted.estimates.clustered[0]:  # such errors allow for each series having its own pattern
+        shared = f"The solved curve misses {name} systematically, in the same way across series."
+        return f"{shared} {lacking}" if _series_miss_alike(channel) else ""
+    steps = np.diff(channel.values)[np.diff(channel.series) == 0]
+    if not len(steps):
+        return ""
+    correlation = 1 - np.mean(steps**2) / (2 * np.mean(channel.values**2))
+    # Fitting pulls the correlation down by about half the unknowns over the measurements.
+    excess = correlation + 0.5 * min(best.count / best.problem.counts.sum(), 0.3)
+    if not (correlation > _CORRELATED and special.ndtr(-excess * np.sqrt(len(steps))) < LEVEL):
+        return ""
+    if best.direct:
+        return (
+            f"The solved curve misses {name} systematically: its residuals are correlated in time "
+            f'({correlation:.2f}). Try method="ml"; if that misses too, the model may lack a term.'
         )
-        rows, rank = _projected(rows[:, : 1 + shared], rows[:, 1 + shared :])
-        left, more = _projected(rows[:, :1], rows[:, 1:])
-        pooled.append(rows)
-        apart, spent, own = apart + np.sum(left**2), spent + more, own + rank
-    left, rank = _projected(*np.split(np.concatenate(pooled), [1], axis=1))
-    extra, degrees = spent - rank, kept.sum() - spent - own
-    if min(extra, degrees) < 1:
-        return []
-    chance = special.fdtrc(extra, degrees, max(np.sum(left**2) / apart - 1, 0) * degrees / extra)
-    if not chance < 2 * _LEVEL:
-        return []
-    few = (
-        f"With fewer than {ENOUGH_SERIES} series they are not clustered. "
-        if problem.group < ENOUGH_SERIES
-        else ""
+    even = "even at the model's best fit " if fitted.direct else ""
+    if correlation > _SYSTEMATIC:
+        return (
+            f"The solved curve misses {name} systematically: {even}its residuals are correlated "
+            f"in time ({correlation:.2f}), so the standard errors do not hold. {lacking}"
+        )
+    return (
+        f"The residuals of {name} are {even}correlated in time ({correlation:.2f}), so the "
+        "standard errors may be too small. The curve may miss a feature, or the process itself "
+        "be noisy: see plot_diagnostics()."
     )
-    return [
-        f"The series disagree beyond the noise (p = {chance:.1g}), so the shared parameters' "
-        f"standard errors are too small. {few}Compare the series with "
-        "fit_each(), or add a covariate."
-    ]
 
 
-def _projected(targets: Array, columns: Array) -> tuple[Array, int]:
-    """What is left of `targets` beside `columns`, and the rank of those."""
-    if not columns.size:
-        return targets, 0
-    columns = columns / np.linalg.norm(columns, axis=0).clip(1e-300)
-    solution, _, rank, _ = np.linalg.lstsq(columns, targets, rcond=1e-5)
-    return targets - columns @ solution, int(rank)
+def _series_miss_alike(channel: Channel) -> bool:
+    """A t test, with series as the units, of the mean residual in each stretch of time."""
+    edges = np.quantile(channel.times, np.arange(1, _STRETCHES) / _STRETCHES)
+    stretches = np.searchsorted(edges, channel.times)
+    for stretch in np.unique(stretches):
+        series, values = channel.series[stretches == stretch], channel.values[stretches == stretch]
+        counts = np.bincount(series)
+        means = np.bincount(series, values)[counts > 0] / counts[counts > 0]
+        if len(means) > 2 and abs(means.mean()) > _CORRELATED:
+            t = abs(means.mean()) / means.std(ddof=1) * np.sqrt(len(means))
+            if 2 * special.stdtr(len(means) - 1, -t) < LEVEL / _STRETCHES:
+                return True
+    return False
+
+
+def _excess(fitted: Fitted, channel: Channel) -> str:
+    """Residuals too large for a spread that was not estimated from them."""
+    noise, count = fitted.problem.noise, len(channel.values)
+    square = np.mean(channel.values**2)
+    rare = square > 1.5 and special.chdtrc(count, square * count) < LEVEL / 10
+    if not rare or noise.estimated[channel.c] or fitted.direct:
+        return ""
+    counts = noise.families[channel.c].counts
+    return (
+        f"The residuals of {channel.name} are {np.sqrt(square):.1f} times as large as its noise "
+        "allows, so the standard errors are too small. "
+        + ('Try noise="negbin".' if counts else "Leave `sigma` out to have it estimated.")
+    )
+
+
+def _thirds(channel: Channel) -> tuple[Array, Array] | None:
+    """The residuals' sizes at the lowest and at the highest levels, if there are enough."""
+    third = len(channel.values) // 3
+    if third < 4 or np.ptp(channel.levels) == 0:
+        return None
+    sizes = np.abs(channel.studentised)[np.argsort(channel.levels, kind="stable")]
+    return sizes[:third], sizes[-third:]
+
+
+def _ratios(low: Array, high: Array) -> tuple[float, float]:
+    """Of root mean squares and of medians. Both must show a trend, or one residual makes it."""
+    return np.sqrt(np.mean(high**2) / np.mean(low**2)), np.median(high) / np.median(low)
+
+
+def _growing_spread(fitted: Fitted, channel: Channel) -> str:
+    """A likelihood-ratio test of σ ∝ floor + level against a constant σ."""
+    family, levels = fitted.problem.noise.families[channel.c], channel.levels
+    signed = levels.min() < -0.05 * levels.max()
+    if family.counts or family.scale.name != "identity" or signed or not (ends := _thirds(channel)):
+        return ""
+    shapes = _FLOORS[:, None] + levels.clip(0) / levels.max()
+    shapes /= np.exp(np.log(shapes).mean(axis=1, keepdims=True))
+    squares = channel.studentised**2
+    gain = len(squares) * np.log(squares.mean() / (squares / shapes**2).mean(axis=1).min())
+    ratio, typical = _ratios(*ends)
+    if not (special.ndtr(-np.sqrt(gain)) < LEVEL and min(ratio, typical) > _GROWS):
+        return ""
+    return (
+        f"The spread of {channel.name} grows with its level: it is {ratio:.1f} times as large at "
+        'the top as at the bottom. Try noise="lognormal", or give `weights`.'
+    )
+
+
+def _shrinking_spread(fitted: Fitted, channel: Channel) -> str:
+    family = fitted.problem.noise.families[channel.c]
+    if family.counts or family.scale.name not in ("log", "log10") or not (ends := _thirds(channel)):
+        return ""
+    (ratio, typical), degrees = _ratios(*ends[::-1]), len(ends[0]) - 1
+    if not (special.fdtrc(degrees, degrees, ratio**2) < LEVEL and min(ratio, typical) > _SHRINKS):
+        return ""
+    return (
+        f"The spread of {family.scale.label(channel.name)} is {ratio:.1f} times as large at low "
+        'levels as at high ones. Try noise="normal" or "poisson", or give `weights`.'
+    )
+
+
+def _outliers(fitted: Fitted, channel: Channel) -> list[int]:
+    """The largest few residuals, down to the last that is gross beside all the smaller ones."""
+    noise, values, sizes = fitted.problem.noise, channel.values, np.abs(channel.studentised)
+    count, found = len(values), []
+    worst = np.argsort(-sizes)[: np.clip(count // 8, 1, _MOST_OUTLIERS)].tolist()
+    # A spread that was not estimated from these residuals is a floor to their scale.
+    least = 0.0 if noise.estimated[channel.c] and noise.sigmas[channel.c] else 1.0
+    for k, place in enumerate(worst, 1):
+        degrees = count - channel.leverages.sum() - k
+        # Refitting without the worst would take its studentised square off the sum.
+        rest = np.sum(values**2) - max(sizes[worst[0]] ** 2, np.sum(values[worst[:k]] ** 2))
+        size = sizes[place] / max(np.sqrt(max(rest, 0) / degrees), least)
+        if degrees >= 2 and size > _GROSS and 2 * count * special.stdtr(degrees, -size) < 2 * LEVEL:
+            found = worst[:k]
+    return [place for place in found if _stands_alone(channel, place)]
+
+
+def _stands_alone(channel: Channel, place: int) -> bool:
+    """Whether a residual is far from its neighbours in time, and so no part of a misfit."""
+    near = np.arange(max(place - 2, 0), min(place + 3, len(channel.values)))
+    near = near[(channel.series[near] == channel.series[place]) & (near != place)]
+    return not len(near) or bool(np.median(channel.values[near]) / channel.values[place] < 0.5)
+
+
+def _stands_out_at_its_level(channel: Channel, place: int) -> bool:
+    rest = channel.without([place])
+    alike = np.argsort(np.abs(rest.levels - channel.levels[place]))[: len(rest.values) // 3]
+    spread = np.sqrt(np.mean(rest.studentised[alike] ** 2))
+    return bool(abs(channel.studentised[place]) > _GROSS * spread)
+
+
+def _outlier_note(fitted: Fitted, channel: Channel, places: list[int]) -> str:
+    if not places:
+        return ""
+    rows = " and in ".join(fitted.study.sheet.row(row) for row in channel.rows[places])
+    spread = np.sqrt(np.mean(channel.without(places).studentised ** 2))
+    size = np.abs(channel.studentised[places]).max() / spread
+    return (
+        f"{channel.name} has a gross outlier in {rows}: {'up to ' * (len(places) > 1)}{size:.1f} "
+        "times the other residuals' spread. Check the cell; if it is wrong, blank it and fit again."
+    )

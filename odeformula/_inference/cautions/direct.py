@@ -1,0 +1,123 @@
+"""Faults of the direct methods, which maximum likelihood does not share."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._errors import listed
+from ..._estimators import likelihood
+from ..._estimators.direct.plan import plan_for
+from ..._estimators.direct.schemes import state_families
+from ..._system.corrections import Correction
+from ..._types import Array
+from ..bootstrap import refit_recipe
+from ..fitted import Fitted
+from ..sampling import as_measured, noisy
+
+_LARGE = 0.7  # standard errors: a 95% interval then covers less than 90%
+_CELLS = 40_000  # simulated in all
+_PAIRS = 60  # of simulated data sets, at most
+_PAIRS_FOR_SCATTER = 20  # fewer give too rough a standard deviation
+_NEGLIGIBLE = 1e-5  # of an estimate: a bias at the level of the solver's error
+_NOTICEABLE = 5e-3  # of an estimate: a bias worth a word even where the interval still covers
+_DRIFTS = 1.6  # times the best curve's distance from the data
+_VISIBLE = 0.02  # of the data's standard deviation
+
+
+def bias(fitted: Fitted) -> list[str]:
+    """Measured by fitting data simulated from the best curve, at the same times."""
+    truth = fitted.optimum or fitted
+    if not (fitted.direct and fitted.count and _can_simulate(truth)):
+        return []
+    shifts = _paired_shifts(fitted, truth)
+    if not shifts.size:
+        return [
+            "This method fails on data simulated from the fitted curve, so its bias "
+            'may be large. Use method="ml".'
+        ]
+    biases, values = np.abs(np.median(shifts.mean(axis=0), axis=0)), np.abs(fitted.params[0])
+    sizes = np.where(biases > _NEGLIGIBLE * values, biases / fitted.errors[0, : fitted.count], 0)
+    measure, effect = "standard errors", "Its intervals cover too rarely."
+    if not (sizes > _LARGE).any() and shifts.shape[1] >= _PAIRS_FOR_SCATTER:
+        # The quadrature's error passes for noise, so it widens the errors that should expose it.
+        sizes = np.where(biases > _NOTICEABLE * values, biases / shifts.std(axis=(0, 1)), 0)
+        measure = "times the error from noise"
+        effect = "Its standard errors are inflated by the same cause."
+    if not (sizes > _LARGE).any():
+        return []
+    worst = int(np.nanargmax(sizes))
+    without_noise = _shifts(fitted, truth, truth.means[None])[0, worst]
+    cause = _cause(fitted, sparse=abs(without_noise) > biases[worst] / 2)
+    return [
+        f"The bias of this direct fit is large: about {sizes[worst]:.1f} {measure} in "
+        f'{fitted.names[worst]!r}, because {cause}. {effect} Use method="ml".'
+    ]
+
+
+def _can_simulate(truth: Fitted) -> bool:
+    families = truth.problem.noise.families
+    negative = any(f.counts and truth.means[..., c].min() < 0 for c, f in enumerate(families))
+    return truth.has_curve and not negative
+
+
+def _shifts(fitted: Fitted, truth: Fitted, draws: Array) -> Array:
+    """How far (draws, estimates) the refits fall from the truth; NaN for those that fail."""
+    refits = refit_recipe(fitted).run(as_measured(fitted.problem, draws))
+    shifts = (refits.unknowns - truth.estimates.unknowns)[:, : fitted.count]
+    return np.where(refits.converged[:, None], shifts, np.nan)
+
+
+def _paired_shifts(fitted: Fitted, truth: Fitted) -> Array:
+    """(2, pairs, estimates). A pair has noise of both signs, so its mean keeps only the bias."""
+    problem, random = fitted.problem, np.random.default_rng(0)
+    pairs = int(np.clip(_CELLS // (2 * problem.values.size), 1, _PAIRS))
+    draws = noisy(problem, truth.means, truth.estimates.spread, random, 2 * pairs)
+    draws[pairs:] = np.where(problem.noise.sigmas, 2 * truth.means - draws[:pairs], draws[pairs:])
+    shifts = _shifts(fitted, truth, draws).reshape(2, pairs, -1)
+    return shifts[:, ~np.isnan(shifts).any(axis=(0, 2))]
+
+
+def _cause(fitted: Fitted, sparse: bool) -> str:
+    if fitted.recipe.method == "psls":
+        return "the smoothing flattens the curves at this bandwidth"
+    if sparse:
+        return "the sampling is too sparse for the quadrature"
+    if fitted.problem.group > 1:
+        return "pooling series shrinks the errors but not the bias"
+    if fitted.recipe.method == "ls":
+        return "the terms are not corrected for the noise"
+    return "there is too much noise in the integrals"
+
+
+def drift(fitted: Fitted) -> list[str]:
+    """A direct fit never solves the equations, so its curve may stray where the model fits."""
+    if not fitted.direct or not fitted.has_curve or (best := fitted.optimum) is None:
+        return []
+    problem = fitted.problem
+    own, least = (likelihood.squares(problem, fit.means)[0] for fit in (fitted, best))
+    strays = (own > _DRIFTS**2 * least) & (own > _VISIBLE**2 * likelihood.variation(problem)[0])
+    if not strays.any():
+        return []
+    names = [quantity.name for quantity, far in zip(fitted.system.observed, strays) if far]
+    return [
+        f"The solved curve drifts from the data of {listed(names)}: it lies up to "
+        f"{np.sqrt(own / least)[strays].max():.1f} times as far off as the model's best curve. "
+        "Small errors in a direct fit's estimates add up along a solve; its standard errors allow "
+        'for that. For predictions and residuals, use method="ml".'
+    ]
+
+
+def corrections(fitted: Fitted) -> list[Correction]:
+    """Those of a BCLS fit; no other method makes any."""
+    if fitted.recipe.method != "bcls":
+        return []
+    return plan_for(fitted.system, state_families(fitted.problem)).corrections
+
+
+def uncorrected(fitted: Fitted) -> list[str]:
+    return [
+        f"The term {fitted.system.show(correction.term)} is not smooth in a state, so that part "
+        'of it is not corrected for the noise. If the data comes near its corner, use method="ml".'
+        for correction in corrections(fitted)
+        if correction.quality == "not smooth"
+    ]

@@ -1,0 +1,72 @@
+"""Series that differ by more than the noise, in a fit whose errors assume that they do not."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from ..._estimators import likelihood
+from ..._estimators.clusters import ENOUGH_SERIES
+from ..._types import Array
+from ..fitted import Fitted
+from .residuals import LEVEL, judged, mean_slopes
+
+_MOST_CELLS = 200_000  # beyond this the solves would slow the summary
+_DEPENDENT = 1e-5  # a singular value of unit columns, at the accuracy of their differences
+
+
+def disagreement(fitted: Fitted) -> list[str]:
+    problem = fitted.problem
+    if problem.group < 2 or not problem.shared or fitted.estimates.clustered[0]:
+        return []
+    best = fitted.optimum or fitted
+    if problem.values.size > _MOST_CELLS or not judged(best):
+        return []
+    if not (chance := _chance_of_agreement(best)) < 2 * LEVEL:
+        return []
+    few = f"With fewer than {ENOUGH_SERIES} series they are not clustered. "
+    return [
+        f"The series disagree beyond the noise ({_shown(chance)}), so the shared parameters' "
+        f"standard errors are too small. {few if problem.group < ENOUGH_SERIES else ''}"
+        "Compare the series with fit_each(), or add a covariate."
+    ]
+
+
+def _shown(chance: float) -> str:
+    return "p < 0.001" if chance < 0.001 else f"p = {chance:.3f}"
+
+
+def _chance_of_agreement(fitted: Fitted) -> float:
+    """An F test of each series' own parameters against shared ones, on the linearised model."""
+    problem, shared = fitted.problem, fitted.problem.shared
+    first, curvature = likelihood.slopes(problem, fitted.means, fitted.estimates.spread)
+    kept = curvature > 0
+    # Weighted rows of: the residual, the slopes in the coefficients, those in the initial states.
+    table = np.concatenate([(first / curvature)[..., None], mean_slopes(fitted)], axis=-1)
+    table *= np.sqrt(curvature)[..., None]
+    if not np.isfinite(table[kept]).all():
+        return np.nan
+    pooled, apart, spent_apart, spent_initial = [], 0.0, 0, 0
+    for cells, measured in zip(table, kept):
+        rows, rank = _projected(cells[measured], 1 + shared)
+        pooled.append(rows)
+        spent_initial += rank
+        left, rank = _projected(rows, 1)
+        apart += np.sum(left**2)
+        spent_apart += rank
+    left, spent_together = _projected(np.concatenate(pooled), 1)
+    extra, degrees = spent_apart - spent_together, kept.sum() - spent_apart - spent_initial
+    if min(extra, degrees) < 1:
+        return np.nan
+    ratio = max(np.sum(left**2) / apart - 1, 0) * degrees / extra
+    return float(special.fdtrc(extra, degrees, ratio))
+
+
+def _projected(rows: Array, count: int) -> tuple[Array, int]:
+    """What is left of the first `count` columns beside the others, and the rank of those."""
+    targets, columns = rows[:, :count], rows[:, count:]
+    if not columns.size:
+        return targets, 0
+    columns = columns / np.linalg.norm(columns, axis=0).clip(1e-300)
+    solution, _, rank, _ = np.linalg.lstsq(columns, targets, rcond=_DEPENDENT)
+    return targets - columns @ solution, int(rank)
