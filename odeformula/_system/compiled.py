@@ -50,6 +50,9 @@ class _Printer(StrPrinter):
 
     _print_Integer = _print_Rational = _print_Exp1 = _print_Pi = _print_Float
 
+    def _print_NaN(self, number: Expr) -> str:
+        return "(9*1e308*0)"
+
     def _print_Step(self, step: Expr) -> str:
         return f"(1.0*({self._print(step.args[0])} > 0))"
 

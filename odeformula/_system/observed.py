@@ -13,13 +13,15 @@ from .functions import Expr
 from .names import Names, match_name
 from .system import Quantity, System
 
-_MISSPELT = 0.7  # how alike a hidden state's name and an unused column's must be
+# How alike a hidden state's name and an unused column's must be. Short names agree by chance:
+# S and sd score 0.67, and so do lynks and lynx.
+_MISSPELT, _MISSPELT_SHORT, _SHORT = 0.65, 0.7, 3
 
 
 def find_quantities(statements: Sequence[Statement], names: Names) -> tuple[Quantity, ...]:
     """The states, then the shorthands, each with the column that observes it, if any."""
     taken = {*_written(statements), *names.states, *names.definitions, *names.context.fixed}
-    taken |= {known.name for known in names.knowns.values()}
+    taken |= {known.name for known in names.knowns.values() if known.kind == "column"}
     symbols = [state.symbol for state in names.states.values()]
     meanings = dict(zip(names.states, symbols))
     meanings |= {name: names.shorthands[name] for name in names.definitions}
@@ -42,12 +44,12 @@ def check_columns(system: System) -> None:
     columns = system.context.columns
     used = _written(system.statements) - {quantity.name for quantity in system.quantities}
     used |= {str(quantity.column) for quantity in system.observed}
-    used |= {known.name for known in system.knowns}
+    used |= {known.name for known in system.knowns if known.kind != "initial"}
     unused = [column for column in columns if column not in used]
     seen = _sources(system)
     unseen = [(i, state.name) for i, state in enumerate(system.states) if i not in seen]
     if system.observed:
-        suspects = [(i, name) for i, name in unseen if nearest(name, unused, _MISSPELT)]
+        suspects = [(i, name) for i, name in unseen if _resembles(name, unused)]
     else:
         suspects = [(i, name) for i, name in unseen if nearest(name, columns)] or unseen[-1:]
     if suspects:
@@ -60,6 +62,10 @@ def check_columns(system: System) -> None:
             f"with a line like column = {name}.",
             UnknownColumnError,
         )
+
+
+def _resembles(name: str, columns: Sequence[str]) -> bool:
+    return bool(nearest(name, columns, _MISSPELT if len(name) > _SHORT else _MISSPELT_SHORT))
 
 
 def start_at_zero(system: System) -> list[int]:

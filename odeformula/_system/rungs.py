@@ -225,5 +225,6 @@ def _root(value: Expr, exponent: Expr) -> Expr:
     """The x with x^exponent = value: the positive one of two, and NaN where there is none."""
     if exponent == -1:
         return 1 / value
+    # The sign is tested apart, for sympy cancels it away: exp(2·log(value)) becomes value².
     positive, negative = (sp.exp(sp.log(size) / exponent) for size in (value, -value))
-    return Where(Kink(value), positive, -negative) if exponent.is_odd else positive
+    return Where(Kink(value), positive, -negative if exponent.is_odd else sp.nan)

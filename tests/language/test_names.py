@@ -6,31 +6,7 @@ from numpy.testing import assert_allclose
 
 import odeformula as odf
 
-ORDINARY = [
-    "I",
-    "S",
-    "E",
-    "N",
-    "C",
-    "Q",
-    "O",
-    "e",
-    "d",
-    "beta",
-    "gamma",
-    "lambda",
-    "pi",
-    "None",
-    "in",
-    "exp",
-    "log",
-    "re",
-    "x0_",
-    "p0",
-    "k0",
-    "z0",
-    "β",
-]
+ORDINARY = "I S E N C Q O e d beta gamma lambda pi None in exp log re x0_ p0 k0 z0 β"
 
 
 def estimates(formula, data, **arguments):
@@ -53,7 +29,7 @@ def test_spellings_of_one_equation_give_one_fit(table, spelling):
     assert_allclose(estimates(spelling, table), estimates("d(X) = a*X + b", table), rtol=1e-12)
 
 
-@pytest.mark.parametrize("name", ORDINARY)
+@pytest.mark.parametrize("name", ORDINARY.split())
 def test_a_name_is_ordinary_as_a_state_a_parameter_and_a_column(table, name):
     expected = estimates("d(X) = a*X^2 + b*u", table)
     as_state, as_column = table.rename(columns={"X": name}), table.rename(columns={"u": name})

@@ -26,7 +26,10 @@ import odeformula as odf
 )
 def test_columns_have_patsy_s_names_order_and_values(table, terms):
     expected = patsy.dmatrix(terms, table, return_type="dataframe")
-    design = odf.ode(f"d(X) ~ {terms}", table).design("ls")["X"].design.drop(columns="X(t0)")
+    # An input is held between rows unless it is linear, and only then is its integral trapezoids.
+    linear = {name: "linear" for name in ("Y", "u", "my col") if name in terms}
+    model = odf.ode(f"d(X) ~ {terms}", table, interpolate=linear)
+    design = model.design("ls")["X"].design.drop(columns="X(t0)")
     assert list(design) == list(expected)
     assert_allclose(design, cumulative_trapezoid(expected, table["t"], axis=0, initial=0))
 

@@ -71,7 +71,7 @@ GROWTH = {"t": np.arange(12.0), "X": np.exp(0.2 * np.arange(12)) + 0.01 * (-1) *
 
 @pytest.mark.parametrize("rate", ["-sqrt(k)*X", "-k^2*X", "-exp(k)*X", "-X/sqrt(k)", "-k^1.5*X"])
 def test_a_coefficient_that_no_parameter_can_give_is_a_failure(rate):
-    with pytest.raises(odf.FitError):
+    with pytest.raises(odf.FitError, match="no real, finite parameters"):
         odf.ode(f"d(X) = {rate}", GROWTH).fit("bcls")
 
 
@@ -87,7 +87,8 @@ def test_parameters_that_the_rates_cannot_tell_apart_get_no_finite_error(rate):
 
 def test_the_default_is_direct_on_rungs_one_to_three_only():
     rates = ["a*X", "X/tau", "r*X*log(K/X)", "a*X^n"]
-    methods = [odf.ode(f"d(X) = {rate}", GROWTH).fit().method for rate in rates]
+    slowing = GROWTH | {"X": np.sqrt(1 + GROWTH["t"]) + 0.01 * (-1) ** np.arange(12)}
+    methods = [odf.ode(f"d(X) = {rate}", slowing).fit().method for rate in rates]
     assert methods == ["bcls", "bcls", "bcls", "ml"]
 
 
