@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._errors import FormulaError, choices, listed, warn
 from .._inference import profile
-from .._inference.fitted import Fitted
+from .._inference.fitted import Fitted, percent
 from .._inference.surface import sum_of_squares
 from .._observations.request import by_name, finite_number
 
@@ -28,8 +28,8 @@ class Profile:
     """Profiles of the likelihood. An interval is infinite where the data gives no limit.
 
     >>> import odeformula as odf
-    >>> fit = odf.ode("d(X) = -k*X", {"t": [0, 1, 2, 3, 4], "X": [8.1, 3.9, 2.1, 0.9, 0.6]}).fit("ml")
-    >>> profile = fit.profile()
+    >>> data = {"t": [0, 1, 2, 3, 4], "X": [8.1, 3.9, 2.1, 0.9, 0.6]}
+    >>> profile = odf.ode("d(X) = -k*X", data).fit("ml").profile()
     >>> profile.conf_int().round(2).loc["k"].tolist()
     [0.64, 0.77]
     >>> profile.table.columns.tolist(), len(profile.plot().axes)
@@ -78,7 +78,7 @@ class Profile:
 
     def __repr__(self) -> str:
         ends = self.conf_int().set_axis(["lower", "upper"], axis=1)
-        return f"Profile-likelihood intervals ({1 - self._alpha:.0%})\n{ends!r}"
+        return f"Profile-likelihood intervals ({percent(1 - self._alpha)})\n{ends!r}"
 
 
 class Surface:

@@ -93,7 +93,7 @@ class Results:
     @property
     def tvalues(self) -> pd.Series:
         """Each estimate over its standard error."""
-        return self.params / self.bse
+        return self._series(self._fitted.tvalues)
 
     @property
     def pvalues(self) -> pd.Series:

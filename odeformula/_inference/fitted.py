@@ -34,6 +34,11 @@ def check_alpha(alpha: float) -> float:
     return alpha
 
 
+def percent(level: float) -> str:
+    """A confidence level, with all its digits: 99.9% is not 100%."""
+    return f"{100 * level:.10g}%"
+
+
 @dataclass(frozen=True)
 class Fitted:
     """A stack of fits of one study: the whole of it, or each series alone."""
@@ -93,15 +98,15 @@ class Fitted:
             finite, special.stdtrit(np.where(finite, self.degrees, 1), level), special.ndtri(level)
         )
 
+    @property
+    def tvalues(self) -> Array:
+        with np.errstate(all="ignore"):
+            return np.asarray(self.params / self.errors[:, : self.count])
+
     @cached_property
     def pvalues(self) -> Array:
-        degrees = self.degrees[:, None]
-        with np.errstate(all="ignore"):
-            lower = -np.abs(self.params / self.errors[:, : self.count])
-            tail = np.where(
-                np.isfinite(degrees), special.stdtr(degrees, lower), special.ndtr(lower)
-            )
-        return 2 * tail
+        degrees, t = self.degrees[:, None], -np.abs(self.tvalues)
+        return 2 * np.where(np.isfinite(degrees), special.stdtr(degrees, t), special.ndtr(t))
 
     @property
     def on_bound(self) -> Array:

@@ -11,35 +11,29 @@ import numpy as np
 from .._errors import FormulaError
 
 PLAIN: dict[str, Any] = {"parse_math": False}  # so that $x_1$ stays as it is written
+LOGARITHMS = ("log", "log10")  # the noise scales that may get a logarithmic axis
+WIDE = 30  # the ratio of values from which they do
 
 
 def panels(
-    count: int,
-    ax: Any = None,
-    columns: int | None = None,
-    size: tuple[float, float] = (4.6, 3.3),
-    managed: bool = True,
+    count: int, ax: Any = None, columns: int | None = None, size: tuple[float, float] = (4.6, 3.3)
 ) -> tuple[Any, list[Any]]:
-    """A figure and `count` axes: the given ones, or new ones, in pyplot's care if `managed`."""
+    """A figure and `count` axes: the given ones, or new ones."""
+    from matplotlib.axes import Axes
+
     if ax is not None:
         axes = list(np.ravel(ax))
+        if not all(isinstance(one, Axes) for one in axes):
+            raise FormulaError(f"`ax` is matplotlib axes, or a list of them, not {ax!r}.")
         if len(axes) not in (1, count):
             raise FormulaError(f"This plot has {count} panels. Give as many axes, or one for all.")
         return axes[0].figure, axes * (count // len(axes))
+    from matplotlib import pyplot
+
     columns = min(columns or (count if count < 4 else math.ceil(math.sqrt(count))), count)
     rows, grow = math.ceil(count / columns), 1.35 if count == 1 else 1
-    options: dict[str, Any] = {
-        "figsize": (size[0] * columns * grow, size[1] * rows * grow),
-        "layout": "constrained",
-    }
-    if managed:
-        from matplotlib import pyplot
-
-        figure = pyplot.figure(**options)
-    else:
-        from matplotlib.figure import Figure
-
-        figure = Figure(**options)
+    inches = size[0] * columns * grow, size[1] * rows * grow
+    figure = pyplot.figure(figsize=inches, layout="constrained")
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
@@ -50,14 +44,26 @@ def label(axes: Any, x: str = "", y: str = "", title: str = "") -> None:
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def legend(axes: Any, entries: Sequence[tuple[Any, str]]) -> None:
+def round_ticks(axes: Any) -> None:
+    """No tick on x at 2.5 days or in the year 1902.5."""
+    if axes.get_xscale() == "linear":
+        axes.locator_params(axis="x", steps=[1, 2, 5, 10])
+
+
+def log_axis(axes: Any, which: str, low: float, high: float) -> None:
+    """A logarithmic "x" or "y" axis, with plain numbers where they are short."""
+    axes.set(**{f"{which}scale": "log"})
+    if low > 1e-3 and high < 1e5:
+        getattr(axes, f"{which}axis").set_major_formatter("{x:g}")
+
+
+def legend(owner: Any, entries: Sequence[tuple[Any, str]]) -> None:
+    """Inside a panel or, given a figure, under all its panels."""
+    place: dict[str, Any] = {"ncols": 1 + len(entries) // 8}
+    if hasattr(owner, "savefig"):
+        place = {"ncols": min(len(entries), 5), "loc": "outside lower center"}
     # Labels are set afterwards, because matplotlib leaves out any that begins with "_".
-    box = axes.legend(
-        [handle for handle, _ in entries],
-        ["x"] * len(entries),
-        fontsize="small",
-        frameon=False,
-        ncols=1 + len(entries) // 8,
-    )
+    handles = [handle for handle, _ in entries]
+    box = owner.legend(handles, ["x"] * len(entries), fontsize="small", frameon=False, **place)
     for text, (_, words) in zip(box.get_texts(), entries):
         text.set(text=words, **PLAIN)

@@ -21,34 +21,34 @@ _RUNGS = {
 }
 
 
+def time_label(study: Study) -> str:
+    return study.clock.column + (f" ({study.clock.unit})" if study.clock.unit else "")
+
+
 def equations(study: Study) -> list[str]:
-    lines, several = [], len(study.system.states) > 1
-    states = {state.name: state for state in study.system.states}
+    """With a term's coefficient in square brackets, under its name in the table."""
+    lines, states = [], {state.name: state for state in study.system.states}
     for line in study.system.statements:
         if line.kind != "equation":
             lines.append(f"{line.left.text} {'=' if line.arithmetic else '~'} {line.right.text}")
             continue
-        prefix = f"{line.name}~" if several else ""
+        prefix = f"{line.name}~" if len(states) > 1 else ""
         terms = [
-            "*".join(
-                [
-                    f"[{prefix}{t.label}]",
-                    *(
-                        f.label.removeprefix("I") if f.label.startswith("I(") else f.label
-                        for f in t.factors
-                    ),
-                ]
-            )
-            for t in line.terms
+            "*".join([f"[{prefix}{term.label}]", *(_factor(f.label) for f in term.factors)])
+            for term in line.terms
         ]
-        lines.append(
-            f"d({states[line.name].label})/dt = "
-            f"{line.right.text if line.arithmetic else ' + '.join(terms) or '0'}"
-        )
+        right = line.right.text if line.arithmetic else " + ".join(terms) or "0"
+        lines.append(f"d({states[line.name].label})/dt = {right}")
     return lines
 
 
-def names(study: Study) -> list[str]:
+def _factor(label: str) -> str:
+    if not label.startswith("I("):
+        return label
+    return label[2:-1] if label[2:-1].isidentifier() else label[1:]
+
+
+def names(study: Study, estimates_initial: bool = True) -> list[str]:
     """Which name is which, so that a misspelt one is seen."""
     system, request, problem = study.system, study.request, study.problem
     linear = {system.knowns[e.known].name: e.linear for e in problem.inputs}
@@ -60,6 +60,7 @@ def names(study: Study) -> list[str]:
     }
     starts |= dict.fromkeys(system.zeroed, "0 (nothing observed depends on it)")
     t0 = f"t0 = {problem.t0[0]:.10g}" if np.ptp(problem.t0) == 0 else "each series' first time"
+    source = "estimated" if estimates_initial else "from the smoothed data"
     roles = {
         "States": [
             s.name + (seen.get(s.name, "") if i in system.measured_by else " (hidden)")
@@ -69,7 +70,7 @@ def names(study: Study) -> list[str]:
         "Fixed": [f"{name} = {value:.10g}" for name, value in request.fixed.items()],
         "Inputs": [k.name + rule[linear.get(k.name)] for k in system.knowns if k.kind == "column"],
         f"Initial, at {t0}": [f"{name} = {value}" for name, value in starts.items()]
-        + [f"{system.states[i].name} from the data" for i in system.free],
+        + [f"{system.states[i].name} {source}" for i in system.free],
     }
     lines = [f"{role}: {', '.join(members)}" for role, members in roles.items() if members]
     if problem.doses is not None:
@@ -85,9 +86,11 @@ def noise(fitted: Fitted) -> list[str]:
     weights = for_each_observed(study.request.weights, study.system, "weights")
     for c, (quantity, family) in enumerate(zip(study.system.observed, model.families)):
         line = f"{quantity.name}: {family.describe(quantity.name)}"
+        line += f", weights {weights[c]}" if weights[c] else ""
         if family.spread_name:
-            line += f", {family.spread_name} = {figure(fitted.estimates.spread[0, c])} ({_source(fitted, c)})"
-        lines.append(line + (f", weights {weights[c]}" if weights[c] else ""))
+            spread = figure(fitted.estimates.spread[0, c])
+            line += f", {family.spread_name} = {spread} ({_source(fitted, c)})"
+        lines.append(line)
     return lines
 
 
@@ -119,10 +122,14 @@ def correction_lines(fitted: Fitted) -> list[str]:
             m.value: m.family.scale.symbolic(measured),
             m.variance: sp.S.One if m.family.counts else sigma**2,
         }
-    lines = [
-        f"{system.show(c.term)} -> {system.show(c.corrected, shown)}  ({c.quality})" for c in made
-    ]
-    return lines or ["None is needed: every term is linear in the noise."]
+    lines = []
+    for correction in made:
+        sign = -1 if correction.term.as_coeff_Mul()[0] < 0 else 1
+        term, corrected = sign * correction.term, sign * correction.corrected
+        lines.append(
+            f"{system.show(term)} -> {system.show(corrected, shown)} ({correction.quality})"
+        )
+    return list(dict.fromkeys(lines)) or ["None is needed: every term is linear in the noise."]
 
 
 def method_lines(fitted: Fitted) -> list[str]:
@@ -134,9 +141,4 @@ def method_lines(fitted: Fitted) -> list[str]:
             for stage in steps.stages
         ]
         lines.append(f"{_RUNGS[steps.rung]}: {'; then '.join(filter(None, stages))}.")
-    if not fitted.estimates.estimates_initial:
-        lines.append(
-            "No initial state is estimated. The curve starts from the known initial states, and "
-            "for any other from the smoothed data at t0."
-        )
     return lines

@@ -10,49 +10,53 @@ import pandas as pd
 from scipy import special
 
 from .._inference.curves import predicted
-from .._inference.fitted import Fitted
+from .._inference.fitted import Fitted, percent
 from .._inference.profile import Arm
-from .canvas import label, legend, panels
-from .plots import fine_times, time_label
+from .canvas import LOGARITHMS, WIDE, label, legend, log_axis, panels, round_ticks
+from .description import time_label
+from .plots import fine_times
+
+_GUIDE = {"color": "0.6", "lw": 0.8}
 
 
-def plot_residuals(fitted: Fitted, managed: bool = True) -> Any:
-    system, problem = fitted.system, fitted.problem
-    several = len(system.states) > 1
-    figure, axes = panels(
-        3 + several, columns=2 if several else 3, size=(4.0, 3.1), managed=managed
-    )
+def residual_panels(fitted: Fitted) -> list[str]:
+    """Their titles."""
+    plane = ["Phase plane"] if len(fitted.system.states) > 1 else []
+    return ["Residuals by time", "Residuals by level", "Normal Q-Q", *plane]
+
+
+def plot_residuals(fitted: Fitted, ax: Any = None) -> Any:
+    system, problem, titles = fitted.system, fitted.problem, residual_panels(fitted)
+    figure, axes = panels(len(titles), ax, size=(4.0, 3.1))
+    by_time, by_level, by_rank = axes[:3]
     levels, entries = problem.on_own_scale(fitted.means), []
     for c, quantity in enumerate(system.observed):
         kept = np.isfinite(fitted.standardised[..., c])
-        values, style = (
-            fitted.standardised[..., c][kept],
-            {"color": f"C{c % 10}", "ms": 4, "alpha": 0.8, "mew": 0},
-        )
-        entries.append((axes[0].plot(problem.times[kept], values, "o", **style)[0], quantity.name))
-        axes[1].plot(levels[..., c][kept], values, "o", **style)
-        axes[2].plot(
-            special.ndtri((np.arange(len(values)) + 0.5) / max(len(values), 1)),
-            np.sort(values),
-            "o",
-            **style,
-        )
-    for panel, (x, title) in zip(
-        axes,
-        ((time_label(fitted.study), "Residuals by time"), ("fitted value", "Residuals by level")),
-    ):
-        panel.axhline(0, color="0.6", lw=0.8)
+        values = fitted.standardised[..., c][kept]
+        style = {"color": f"C{c % 10}", "ms": 4, "alpha": 0.8, "mew": 0}
+        quantiles = special.ndtri((np.arange(len(values)) + 0.5) / max(len(values), 1))
+        entries.append((by_time.plot(problem.times[kept], values, "o", **style)[0], quantity.name))
+        by_level.plot(levels[..., c][kept], values, "o", **style)
+        by_rank.plot(quantiles, np.sort(values), "o", **style)
+    by_time.axhline(0, **_GUIDE)
+    by_level.axhline(0, **_GUIDE)
+    by_rank.axline((0, 0), slope=1, **_GUIDE)
+    across = time_label(fitted.study), "fitted value", "normal quantile"
+    for panel, x, title in zip(axes, across, titles):
         label(panel, x, "standardised residual", title)
-    axes[2].axline((0, 0), slope=1, color="0.6", lw=0.8)
-    label(axes[2], "normal quantile", "standardised residual", "Normal Q-Q")
+    round_ticks(by_time)
+    shown = levels[np.isfinite(fitted.standardised)]
+    logged = all(family.scale.name in LOGARITHMS for family in problem.noise.families)
+    if logged and len(shown) and shown.max() > WIDE * shown.min():
+        log_axis(by_level, "x", shown.min(), shown.max())
     if len(entries) > 1:
-        legend(axes[0], entries)
-    if several:
-        _phase_plane(axes[3], fitted)
+        legend(figure if ax is None else by_time, entries)
+    if len(axes) > 3:
+        _phase_plane(axes[3], fitted, titles[3])
     return figure
 
 
-def _phase_plane(axes: Any, fitted: Fitted) -> None:
+def _phase_plane(axes: Any, fitted: Fitted, title: str) -> None:
     """Of the first two states, measured ones first."""
     system, problem = fitted.system, fitted.problem
     pair = sorted(sorted(range(len(system.states)), key=lambda i: i not in system.measured_by)[:2])
@@ -60,14 +64,9 @@ def _phase_plane(axes: Any, fitted: Fitted) -> None:
     axes.plot(path[..., 0].T, path[..., 1].T, color="C0", lw=1.2)
     if all(i in system.measured_by for i in pair):
         values = problem.on_own_scale(problem.values)
-        axes.plot(
-            *(values[..., system.measured_by[i]].ravel() for i in pair),
-            "o",
-            color="0.15",
-            ms=3,
-            mew=0,
-        )
-    label(axes, system.states[pair[0]].name, system.states[pair[1]].name, "Phase plane")
+        points = [values[..., system.measured_by[i]].ravel() for i in pair]
+        axes.plot(*points, "o", color="0.15", ms=3, mew=0)
+    label(axes, system.states[pair[0]].name, system.states[pair[1]].name, title)
 
 
 def plot_profiles(arms: Mapping[str, tuple[Arm, Arm]], cutoff: float, alpha: float, ax: Any) -> Any:
@@ -86,7 +85,7 @@ def plot_profiles(arms: Mapping[str, tuple[Arm, Arm]], cutoff: float, alpha: flo
             panel.set_xscale("log")
         panel.set_ylim(0, 1.5 * cutoff)
         panel.locator_params(axis="x", **({"nbins": 4} if panel.get_xscale() == "linear" else {}))
-        label(panel, name, "|τ|", f"{1 - alpha:.0%} interval: {ends[0]:.4g} to {ends[1]:.4g}")
+        label(panel, name, "|τ|", f"{percent(1 - alpha)} interval: {ends[0]:.4g} to {ends[1]:.4g}")
     return figure
 
 

@@ -15,6 +15,13 @@ _WIDTH = 78
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {"[": "{[}", "]": "{]}", "*": "{*}", "|": r"\textbar{}"}
 _LATEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "`": r"\textasciigrave{}"}
+# pdflatex stops at a Greek letter.
+_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau"
+_GREEK += " upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
+_LATEX |= {
+    letter: f"\\ensuremath{{\\{name}}}"
+    for letter, name in zip("αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ", _GREEK.split(), strict=True)
+}
 
 
 def latex(text: str) -> str:
@@ -33,9 +40,20 @@ def figure(value: float, beside: float = math.inf) -> str:
     return f"{value:#.{digits}g}".rstrip(".")
 
 
+def _wrapped(entry: str, width: int) -> list[str]:
+    """An entry's lines. A closing remark in brackets moves to the next line whole."""
+    indent, hanging = " " * 2, " " * 6
+    start, bracket, remark = entry.rpartition(" (")
+    parts = [indent + start, f"{hanging}({remark}"]
+    if bracket and entry.endswith(")") and max(map(len, parts)) <= width < len(indent + entry):
+        return parts
+    breaks = {"break_long_words": False, "break_on_hyphens": False}
+    return textwrap.wrap(entry, width, initial_indent=indent, subsequent_indent=hanging, **breaks)  # type: ignore[arg-type]
+
+
 @dataclass(frozen=True)
 class Table:
-    """Rows of text, the first cell of each its name. With no `header`, names and values alternate."""
+    """Rows of text, each led by its name. With no `header`, names and values alternate."""
 
     rows: Sequence[Sequence[str]]
     header: Sequence[str] = ()
@@ -48,12 +66,16 @@ class Table:
         return column == 0 if self.header else column % 2 == 0
 
     @property
+    def gap(self) -> str:
+        return "  " if self.header else "    "
+
+    @property
     def widths(self) -> list[int]:
         return [max(map(len, column)) for column in zip(*self.all_rows)]
 
     @property
     def least_width(self) -> int:
-        return sum(self.widths) + 2 * (len(self.widths) - 1)
+        return sum(self.widths) + len(self.gap) * (len(self.widths) - 1)
 
     def lines(self, width: int) -> list[str]:
         widths = self.widths
@@ -61,7 +83,7 @@ class Table:
         for turn in range(width - self.least_width):
             widths[values[turn % len(values)]] += 1
         lines = [
-            "  ".join(
+            self.gap.join(
                 c.ljust(w) if self.is_name(i) else c.rjust(w)
                 for i, (c, w) in enumerate(zip(row, widths))
             ).rstrip()
@@ -72,7 +94,8 @@ class Table:
     def html(self, caption: str) -> str:
         def cell(text: str, heading: bool, left: bool) -> str:
             tag = "th" if heading else "td"
-            return f'<{tag} style="text-align:{"left" if left else "right"}">{html.escape(text)}</{tag}>'
+            side = "left" if left else "right"
+            return f'<{tag} style="text-align:{side}">{html.escape(text)}</{tag}>'
 
         rows = [
             "".join(
@@ -128,16 +151,7 @@ class Document(Summary):  # type: ignore[misc]
         for table in self._tables:
             lines += [*table.lines(width), "=" * width]
         for heading, entries in self._sections.items():
-            lines += ["", f"{heading}:"]
-            for entry in entries:
-                lines += textwrap.wrap(
-                    entry,
-                    width,
-                    initial_indent="  ",
-                    subsequent_indent="      ",
-                    break_long_words=False,
-                    break_on_hyphens=False,
-                )
+            lines += ["", f"{heading}:", *(line for e in entries for line in _wrapped(e, width))]
         return "\n".join(lines)
 
     def as_html(self) -> str:

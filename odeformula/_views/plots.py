@@ -8,21 +8,20 @@ from typing import Any
 import numpy as np
 
 from .._inference.curves import Bands, predicted
-from .._inference.fitted import Fitted
+from .._inference.fitted import Fitted, check_alpha, percent
 from .._observations.forecast import at_times
 from .._observations.problem import Problem
 from .._observations.study import Study
 from .._solver.mesh import lay_out
 from .._types import Array
-from .canvas import PLAIN, label, legend, panels
+from .canvas import LOGARITHMS, PLAIN, WIDE, label, legend, log_axis, panels, round_ticks
+from .description import time_label
+
+Curve = tuple[Array, Array, list[Array]]  # times and values (S, any), and any bands (2, S, any)
 
 _POINTS = 300
-_NAMED_SERIES = 10  # more than this get no legend, and no bands
+_NAMED = 10  # more series than this get no legend, and no bands
 _STYLES = ("-", "--", "-.", ":")
-
-
-def time_label(study: Study) -> str:
-    return study.clock.column + (f" ({study.clock.unit})" if study.clock.unit else "")
 
 
 def fine_times(fitted: Fitted, points: int = _POINTS) -> Problem:
@@ -41,11 +40,9 @@ def fine_times(fitted: Fitted, points: int = _POINTS) -> Problem:
     )
 
 
-def curves(
-    fitted: Fitted, bands: bool, alpha: float = 0.05
-) -> list[tuple[Array, Array, list[Array]]]:
-    """For each observed name: times and values (S, any), and any bands (2, S, any)."""
-    drawn, fine = [], fine_times(fitted, _POINTS if fitted.problem.series <= _NAMED_SERIES else 80)
+def curves(fitted: Fitted, bands: bool, alpha: float = 0.05) -> list[Curve]:
+    """One for each observed name."""
+    drawn, fine = [], fine_times(fitted, _POINTS if fitted.problem.series <= _NAMED else 80)
     # A change() covers the stretch before its row, so it has a value only at the rows.
     at_rows = at_times(fitted.problem, fitted.problem.times)
     for problem, changes in ((fine, False), (at_rows, True)):
@@ -104,57 +101,51 @@ def _frame(axes: Any, study: Study, c: int, series: Any = slice(None)) -> None:
     if not np.isfinite(values).any() or (low := np.nanmin(values)) == (high := np.nanmax(values)):
         return
     bottom, top = axes.get_ylim()
-    if family.scale.name in ("log", "log10") and high > 30 * low:
-        axes.set_yscale("log")
+    if family.scale.name in LOGARITHMS and high > WIDE * low:
+        log_axis(axes, "y", low, high)
         bottom, top = axes.get_ylim()
         axes.set_ylim(max(bottom, low / 20), min(top, high * 5))
     else:
         axes.set_ylim(max(bottom, low - (high - low)), min(top, high + (high - low)))
 
 
-def plot_fit(
-    fitted: Fitted, ax: Any = None, bands: bool = True, alpha: float = 0.05, managed: bool = True
-) -> Any:
-    study, series = fitted.study, fitted.problem.series
-    figure, axes = panels(len(study.system.observed), ax, managed=managed)
-    one = len(set(map(id, axes))) < len(axes)
-    bands = (
-        bands
-        and series <= _NAMED_SERIES
-        and fitted.anchors is None
-        and bool(fitted.estimates.converged[0])
-    )
-    entries: list[tuple[Any, str]] = []
-    for c, (panel, (times, values, limits)) in enumerate(zip(axes, curves(fitted, bands, alpha))):
-        name, entries = study.system.observed[c].name, entries if one else []
+def _draw_curve(axes: Any, curve: Curve, s: int, colour: str) -> list[Any]:
+    """One series' line, then its bands. That for new observations would hide other series."""
+    times, values, limits = curve
+    line = axes.plot(times[s], values[s], color=colour, lw=1.6 if len(times) <= _NAMED else 0.8)
+    return line + [
+        axes.fill_between(times[s], *ends[:, s], color=colour, alpha=shade, lw=0)
+        for ends, shade in zip(limits[: 2 if len(times) == 1 else 1], (0.28, 0.12))
+    ]
+
+
+def plot_fit(fitted: Fitted, ax: Any = None, bands: bool = True, alpha: float = 0.05) -> Any:
+    study, series, converged = fitted.study, fitted.problem.series, fitted.estimates.converged[0]
+    level = percent(1 - check_alpha(alpha))
+    figure, axes = panels(len(study.system.observed), ax)
+    together = len(set(map(id, axes))) < len(axes)
+    bands = bands and series <= _NAMED and fitted.anchors is None and bool(converged)
+    words = ["data", f"solved curve ({fitted.recipe.method})"]
+    words += [f"{level} band for the curve", f"{level} band for new observations"]
+    entries: dict[str, Any] = {}
+    for c, (panel, curve) in enumerate(zip(axes, curves(fitted, bands, alpha))):
+        name = study.system.observed[c].name
         for s in range(series):
-            colour = f"C{(c if one else s) % 10}"
-            dots = draw_data(panel, study, s, c, colour if one or series > 1 else "0.15")
-            line = panel.plot(
-                times[s], values[s], color=colour, lw=1.6 if series <= _NAMED_SERIES else 0.8
-            )[0]
-            shown = zip(limits[: 2 if series == 1 else 1], (0.28, 0.12))
-            fills = [
-                panel.fill_between(times[s], *ends[:, s], color=colour, alpha=shade, lw=0)
-                for ends, shade in shown
-            ]
-            if series == 1 and not one:
-                words = [
-                    f"{1 - alpha:.0%} band for {what}" for what in ("the curve", "new observations")
-                ]
-                entries += [
-                    (dots, "data"),
-                    (line, f"solved curve ({fitted.recipe.method})"),
-                    *zip(fills, words),
-                ]
-            elif s == 0 or not one:
-                entries.append(((dots, line), name if one else study.groups.labels[s]))
-        label(panel, time_label(study), "" if one else name)
-        if not one:
+            colour = f"C{(c if together else s) % 10}"
+            dots = draw_data(panel, study, s, c, colour if together or series > 1 else "0.15")
+            line, *fills = _draw_curve(panel, curve, s, colour)
+            if together or series > 1:
+                entries[name if together else study.groups.labels[s]] = (dots, line)
+            else:
+                entries |= dict(zip(words, [dots, line, *fills]))
+        label(panel, time_label(study), "" if together else name)
+        round_ticks(panel)
+        if not together:
             _frame(panel, study, c)
-        if (c == 0 or one) and series <= _NAMED_SERIES:
-            legend(panel, entries)
-    if not fitted.estimates.converged[0]:
+    if together or series <= _NAMED:
+        owner = figure if ax is None and len(axes) > 1 else axes[0]
+        legend(owner, [(handle, text) for text, handle in entries.items()])
+    if not converged:
         axes[0].set_title("The fit did not converge", color="firebrick")
     return figure
 
@@ -174,6 +165,7 @@ def plot_comparison(fits: Mapping[str, Fitted], ax: Any = None) -> Any:
                 line = panel.plot(times.T, values.T, color=f"C{i % 10}", ls=_STYLES[i % 4])[0]
                 entries += [(line, key)] if entries else [(dots[0], "data"), (line, key)]
         label(panel, time_label(study), name)
+        round_ticks(panel)
         _frame(panel, study, c)
         legend(panel, entries)
     return figure
@@ -195,6 +187,7 @@ def plot_each(fitted: Fitted, chosen: Sequence[int], columns: int | None) -> Any
         label(panel, title=study.groups.labels[s] + (" (failed)" if failed else ""))
         panel.title.set(color="firebrick" if failed else "black", fontsize="small")
         panel.tick_params(labelsize="x-small")
+        round_ticks(panel)
         if len(names) == 1:
             _frame(panel, study, 0, s)
         elif s == chosen[0]:

@@ -5,68 +5,112 @@ from __future__ import annotations
 import base64
 import html
 import io
+import math
 import platform
+from collections.abc import Callable
+from functools import partial
 from importlib import metadata
 from typing import Any
 
+from matplotlib.figure import Figure
+
 from .. import __version__
 from .._inference.fitted import Fitted
-from .diagnostics import plot_residuals
+from .diagnostics import plot_residuals, residual_panels
 from .plots import plot_fit
 from .summary import fit_summary
 
 _STYLE = """
-body { font: 16px/1.45 system-ui, sans-serif; color: #1c1c1c; max-width: 56rem; margin: 0 auto; padding: 1rem; overflow-wrap: anywhere }
-h1 { font-size: 1.5rem } h2 { font-size: 1.2rem; margin-top: 2rem } h4 { margin: 1rem 0 .2rem }
-table { border-collapse: collapse; width: 100%; margin: .8rem 0; border-block: 2px solid #444; font-variant-numeric: tabular-nums }
-caption { font-weight: 600; padding: .3rem; text-align: left } td, th { padding: .15rem .6rem; white-space: nowrap }
-tr:nth-child(even) { background: #f5f5f5 } ul { list-style: none; margin: 0; padding-left: .8rem }
+body { font: 16px/1.45 system-ui, sans-serif; color: #1c1c1c; background: #fff;
+       max-width: 56rem; margin: 0 auto; padding: 1rem; overflow-wrap: anywhere }
+h1 { font-size: 1.5rem }
+h2 { font-size: 1.2rem; margin-top: 2rem }
+h4 { margin: 1rem 0 .2rem }
+table { border-collapse: collapse; width: 100%; margin: .8rem 0; border-block: 2px solid #444;
+        font-variant-numeric: tabular-nums }
+caption { font-weight: 600; padding: .3rem; text-align: left }
+td, th { padding: .15rem .6rem; white-space: nowrap }
+tr:nth-child(even) { background: #f5f5f5 }
+ul { list-style: none; margin: 0; padding-left: .8rem }
 .model li, .corrections li, pre { font: .9em/1.5 ui-monospace, monospace }
-pre { background: #f5f5f5; padding: .7rem; white-space: pre-wrap } img { max-width: 100%; display: block; margin: auto }
-.notes, .alert { background: #fff6e0; border-left: 4px solid #d08a00; padding: .2rem .8rem .6rem; margin-top: 1rem }
-.notes li { margin-top: .4rem } .alert { background: #fde8e8; border-color: #b42318; padding: .6rem }
-@media (max-width: 40rem) { table { font-size: .8rem } td, th { padding: .15rem .3rem } }
+pre { background: #f5f5f5; padding: .7rem; white-space: pre-wrap }
+.pictures { display: flex; flex-wrap: wrap; justify-content: center; align-items: start }
+img { max-width: 100% }
+.notes, .alert { background: #fff6e0; border-left: 4px solid #d08a00; margin-top: 1rem;
+                 padding: .2rem .8rem .6rem }
+.notes li { margin-top: .4rem }
+.alert { background: #fde8e8; border-color: #b42318; padding: .6rem }
+@media (max-width: 40rem) {
+  body { padding: .6rem }
+  table { font-size: .75rem }
+  td, th { padding: .15rem .2rem }
+  td { overflow-wrap: normal }
+  th, div:first-of-type > table td { white-space: normal; overflow-wrap: normal }
+}
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_LIBRARIES = ("numpy", "scipy", "pandas", "patsy", "statsmodels", "sympy")
+_PANEL, _LONE_PANEL = (4.4, 3.2), (5.6, 3.9)  # inches, each shown as 100 pixels
 
 
-def _picture(figure: Any, words: str) -> str:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=130)
-    source = base64.b64encode(buffer.getvalue()).decode()
-    return f'<img alt="{words}" style="width:{figure.get_figwidth() * 100:.0f}px" src="data:image/png;base64,{source}">'
+def _pictures(draw: Callable[[list[Any]], Any], descriptions: list[str]) -> str:
+    """A picture for each panel, so that a narrow screen stacks them and does not shrink them."""
+    size = _LONE_PANEL if len(descriptions) == 1 else _PANEL
+    figures, tags = [Figure(size, layout="constrained") for _ in descriptions], []
+    draw([figure.add_subplot() for figure in figures])
+    for figure, words in zip(figures, descriptions):
+        figure.savefig(buffer := io.BytesIO(), format="png", dpi=150)
+        source = "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+        tags.append(f'<img alt="{html.escape(words)}" width="{100 * size[0]:.0f}" src="{source}">')
+    return f'<div class="pictures">{"".join(tags)}</div>'
 
 
-def call(fitted: Fitted) -> str:
+def _literal(value: Any) -> str:
+    """Python for an argument's value. A date is written as text, which `t0` reads back."""
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{k!r}: {_literal(v)}" for k, v in value.items()) + "}"
+    if isinstance(value, (list, tuple)):
+        return "[" + ", ".join(map(_literal, value)) + "]"
+    if isinstance(value, float) and not math.isfinite(value):
+        return f"float('{value}')"
+    return repr(value if value is None or isinstance(value, (str, int, float)) else str(value))
+
+
+def _call(fitted: Fitted) -> str:
     """Python that repeats the fit, given its tables."""
-    request, arguments = fitted.study.request, []
-    for name, value in (vars(request) | {"time": fitted.study.clock.column}).items():
-        if name in ("inputs", "doses") and value is not None:
+    given = vars(fitted.study.request) | {"time": fitted.study.clock.column}
+    arguments = [repr(given["formula"]), "data"]
+    for name, value in given.items():
+        if name in ("formula", "data", "simulated") or value is None:
+            continue
+        if name in ("inputs", "doses"):
             arguments.append(f"{name}={name}")
-        elif (
-            name not in ("formula", "data", "simulated", "inputs", "doses")
-            and value is not None
-            and value not in ({}, ())
-        ):
-            value = str(value) if name == "t0" and not isinstance(value, (int, float)) else value
-            arguments.append(f"{name}={list(value) if name == 'groups' else value!r}")
-    lines = "".join(
-        f"    {argument},\n" for argument in [repr(request.formula), "data", *arguments]
+        elif value not in ({}, ()):
+            arguments.append(f"{name}={_literal(value)}")
+    options = [f"{name}={_literal(value)}" for name, value in fitted.recipe.options.items()]
+    return (
+        "import odeformula as odf\n\nmodel = odf.ode(\n"
+        + "".join(f"    {argument},\n" for argument in arguments)
+        + f")\nfit = model.fit({', '.join([repr(fitted.recipe.method), *options])})"
     )
-    options = "".join(f", {name}={value!r}" for name, value in fitted.recipe.options.items())
-    return f"import odeformula as odf\n\nmodel = odf.ode(\n{lines})\nfit = model.fit({fitted.recipe.method!r}{options})"
+
+
+def _tables(fitted: Fitted) -> str:
+    tables = {name: getattr(fitted.study.request, name) for name in ("data", "inputs", "doses")}
+    return " ".join(
+        f"<code>{name}</code> has {len(table)} row{'s' * (len(table) != 1)}, and the columns "
+        f"{html.escape(', '.join(map(str, table.columns)))}."
+        for name, table in tables.items()
+        if table is not None
+    )
 
 
 def page(fitted: Fitted, notes: list[str]) -> str:
-    frame = fitted.study.request.data
-    libraries = [
-        f"{name} {metadata.version(name)}"
-        for name in ("numpy", "scipy", "pandas", "patsy", "statsmodels", "sympy")
-    ]
-    versions = ", ".join(
-        [f"odeformula {__version__}", f"Python {platform.python_version()}", *libraries]
-    )
-    title = html.escape("Fit of " + ", ".join(quantity.name for quantity in fitted.system.observed))
+    versions = [f"odeformula {__version__}", f"Python {platform.python_version()}"]
+    versions += [f"{name} {metadata.version(name)}" for name in _LIBRARIES]
+    names = [quantity.name for quantity in fitted.system.observed]
+    title = html.escape("Fit of " + ", ".join(names))
+    curves = [f"The data of {name}, with the solved curve" for name in names]
     return f"""<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -74,14 +118,14 @@ def page(fitted: Fitted, notes: list[str]) -> str:
 <title>{title}</title><style>{_STYLE}</style></head><body>
 <h1>{title}</h1>
 {fit_summary(fitted, notes, 0.05).as_html()}
-{"" if notes else "<p>No caution applies to this fit.</p>"}
+{"" if notes else "<p>The checks raised no caution about this fit.</p>"}
 <h2>Data and solved curve</h2>
-{_picture(plot_fit(fitted, managed=False), "The data, with the solved curve")}
+{_pictures(partial(plot_fit, fitted), curves)}
 <h2>Diagnostics</h2>
-{_picture(plot_residuals(fitted, managed=False), "Residuals by time and by level, and a Q-Q plot")}
+{_pictures(partial(plot_residuals, fitted), residual_panels(fitted))}
 <h2>To repeat it</h2>
-<p><code>data</code> has {len(frame)} rows, and the columns {html.escape(", ".join(frame.columns))}.</p>
-<pre>{html.escape(call(fitted))}</pre>
-<p>{html.escape(versions)}</p>
+<p>{_tables(fitted)}</p>
+<pre>{html.escape(_call(fitted))}</pre>
+<p>{html.escape(", ".join(versions))}</p>
 </body></html>
 """

@@ -1,4 +1,4 @@
-"""The summaries of a fit, of its bootstrap and profile, and of a comparison."""
+"""The summaries of a fit, of its bootstrap, and of a comparison."""
 
 from __future__ import annotations
 
@@ -15,6 +15,9 @@ from .._types import Array
 from . import description
 from .document import Document, Table, figure
 
+_LONGEST_LIST = 24  # characters of observed names that the top table has room for
+_FAILED = "WARNING: the fit did not converge. Do not trust these numbers; see the notes."
+
 
 def _pairs(left: dict[str, object], right: dict[str, object]) -> Table:
     sides = [[(f"{name}:", str(value)) for name, value in side.items()] for side in (left, right)]
@@ -29,74 +32,77 @@ def _numbered(notes: list[str]) -> list[str]:
     return [f"[{number}] {note}" for number, note in enumerate(notes, 1)]
 
 
-def _title(fitted: Fitted) -> str:
-    return f"ODE Regression Results: {METHODS[fitted.recipe.method].title}"
-
-
-def _top(fitted: Fitted) -> Table:
-    study, problem, estimates = fitted.study, fitted.problem, fitted.estimates
-    observed = [
-        f.scale.label(q.name) for q, f in zip(study.system.observed, problem.noise.families)
-    ]
+def _settings(fitted: Fitted) -> dict[str, object]:
+    study, estimates = fitted.study, fitted.estimates
+    families = fitted.problem.noise.families
+    observed = [family.scale.label(q.name) for q, family in zip(study.system.observed, families)]
+    fits_line = len(observed) == 1 or len(", ".join(observed)) <= _LONGEST_LIST
     covariance = "delta method" if fitted.direct else "nonrobust"
-    left: dict[str, object] = {
-        "Dep. Variable": ", ".join(observed) if len(observed) <= 5 else f"{len(observed)} names",
+    settings = {
+        "Dep. Variable": ", ".join(observed) if fits_line else f"{len(observed)} observed names",
+        "Time": description.time_label(study),
         "Method": fitted.recipe.method,
+        "Quadrature": estimates.settings.get("Quadrature"),
+        "Covariance Type": "cluster, by series" if estimates.clustered[0] else covariance,
+        "Converged": bool(estimates.converged[0]),
     }
-    left |= (
-        {"Quadrature": estimates.settings["Quadrature"]}
-        if "Quadrature" in estimates.settings
-        else {}
-    )
-    left["Time"] = study.clock.column + (f" ({study.clock.unit})" if study.clock.unit else "")
-    left["Covariance Type"] = "cluster, by series" if estimates.clustered[0] else covariance
-    left["Converged"] = bool(estimates.converged[0])
-    blank = ~problem.measured & ~problem.given & study.real[..., None]
-    counts = {"Blank Cells": blank.sum(), "Known Initial Cells": problem.given.sum()}
-    counts["Censored Values"] = 0 if problem.sides is None else np.count_nonzero(problem.sides)
-    counts["No. Series"] = used_series(problem)[0] if study.groups.columns else 0
-    right: dict[str, object] = {"No. Observations": problem.counts.sum()}
-    right |= {name: count for name, count in counts.items() if count}
-    right |= {"Df Residuals": fitted.df_resid[0], "SSR (solved curve)": figure(fitted.ssr[0])}
+    return {name: value for name, value in settings.items() if value is not None}
+
+
+def _statistics(fitted: Fitted) -> dict[str, object]:
+    study, problem = fitted.study, fitted.problem
+    counts = {
+        "No. Series": used_series(problem)[0] if study.groups.columns else 0,
+        "Censored Values": 0 if problem.sides is None else np.count_nonzero(problem.sides),
+        "Blank Cells": (~problem.measured & ~problem.given & study.real[..., None]).sum(),
+        "Known Values at t0": problem.given.sum(),
+    }
+    shown: dict[str, object] = {"No. Observations": problem.counts.sum()}
+    shown |= {name: count for name, count in counts.items() if count}
+    shown["Df Residuals"] = fitted.df_resid[0]
+    if problem.noise.sigmas.all():  # a sum of squares says little about counts
+        shown["SSR (solved curve)"] = figure(fitted.ssr[0])
     if not fitted.direct:  # a direct fit does not maximise the likelihood, so these would mislead
-        right["Log-Likelihood"] = f"{fitted.llf[0]:.3f}"
-        left["AIC"] = f"{fitted.aic[0]:.3f}"
-        left["BIC"] = f"{fitted.bic[0]:.3f}"
-    return _pairs(left, right)
+        criteria = {"Log-Likelihood": fitted.llf, "AIC": fitted.aic, "BIC": fitted.bic}
+        shown |= {name: f"{values[0]:.3f}" for name, values in criteria.items()}
+    return shown
+
+
+def _estimates(fitted: Fitted, alpha: float) -> Table:
+    letter, critical = "t" if np.isfinite(fitted.degrees[0]) else "z", fitted.critical(alpha)[0]
+    rows = []
+    for name, value, error, ratio, chance, held in zip(
+        fitted.names,
+        fitted.params[0],
+        fitted.errors[0],
+        fitted.tvalues[0],
+        fitted.pvalues[0],
+        fitted.on_bound,
+    ):
+        ends = [figure(value + way * critical * error, error) for way in (-1, 1)]
+        test = [f"{ratio:.3f}" if abs(ratio) < 1e5 else f"{ratio:.3g}", f"{chance:.3f}"]
+        rows.append(
+            [name + " (on bound)" * bool(held), figure(value, error), figure(error), *test, *ends]
+        )
+    return Table(rows, ["", "coef", "std err", letter, f"P>|{letter}|", *_ends(alpha)])
 
 
 def fit_summary(fitted: Fitted, notes: list[str], alpha: float) -> Document:
-    letter, critical = "t" if np.isfinite(fitted.degrees[0]) else "z", fitted.critical(alpha)[0]
-    rows = []
-    for name, value, error, chance, held in zip(
-        fitted.names, fitted.params[0], fitted.errors[0], fitted.pvalues[0], fitted.on_bound
-    ):
-        ends = [figure(value + way * critical * error, error) for way in (-1, 1)]
-        ratio = value / error if error else np.inf
-        test = [f"{ratio:.3f}" if abs(ratio) < 1e5 else f"{ratio:.3g}", f"{chance:.3f}"]
-        rows.append(
-            [
-                name + (" (on bound)" if held else ""),
-                figure(value, error),
-                figure(error),
-                *test,
-                *ends,
-            ]
-        )
+    study, estimates = fitted.study, fitted.estimates
+    roles = description.names(study, estimates.estimates_initial)
     sections = {
-        "Model": description.equations(fitted.study) + description.names(fitted.study),
+        "Model": description.equations(study) + roles,
         "Noise": description.noise(fitted),
         "Corrections": description.correction_lines(fitted),
         "Method": description.method_lines(fitted),
         "Notes": _numbered(notes),
     }
-    alert = (
-        ""
-        if fitted.estimates.converged[0]
-        else "WARNING: the fit did not converge. Do not trust these numbers; see the notes."
+    return Document(
+        f"ODE Regression Results: {METHODS[fitted.recipe.method].title}",
+        [_pairs(_settings(fitted), _statistics(fitted)), _estimates(fitted, alpha)],
+        sections,
+        "" if estimates.converged[0] else _FAILED,
     )
-    table = Table(rows, ["", "coef", "std err", letter, f"P>|{letter}|", *_ends(alpha)])
-    return Document(_title(fitted), [_top(fitted), table], sections, alert)
 
 
 def interval_table(

@@ -36,21 +36,24 @@ def bias(fitted: Fitted) -> list[str]:
             'may be large. Use method="ml".'
         ]
     biases, values = np.abs(np.median(shifts.mean(axis=0), axis=0)), np.abs(fitted.params[0])
+    without_noise = _shifts(fitted, truth, truth.means[None])[0]
+    sparse = np.abs(without_noise) > biases / 2
     sizes = np.where(biases > _NEGLIGIBLE * values, biases / fitted.errors[0, : fitted.count], 0)
     measure, effect = "standard errors", "Its intervals cover too rarely."
-    if not (sizes > _LARGE).any() and shifts.shape[1] >= _PAIRS_FOR_SCATTER:
+    inflated = fitted.problem.noise.estimated.any() and shifts.shape[1] >= _PAIRS_FOR_SCATTER
+    if inflated and not (sizes > _LARGE).any():
         # The quadrature's error passes for noise, so it widens the errors that should expose it.
-        sizes = np.where(biases > _NOTICEABLE * values, biases / shifts.std(axis=(0, 1)), 0)
-        measure = "times the error from noise"
-        effect = "Its standard errors are inflated by the same cause."
+        noticeable = sparse & (biases > _NOTICEABLE * values)
+        sizes = np.where(noticeable, biases / shifts.std(axis=(0, 1)), 0)
+        measure = "times the error that noise causes"
+        effect = "Its intervals may still cover, but the data allows a better estimate."
     if not (sizes > _LARGE).any():
         return []
     worst = int(np.nanargmax(sizes))
-    without_noise = _shifts(fitted, truth, truth.means[None])[0, worst]
-    cause = _cause(fitted, sparse=abs(without_noise) > biases[worst] / 2)
     return [
         f"The bias of this direct fit is large: about {sizes[worst]:.1f} {measure} in "
-        f'{fitted.names[worst]!r}, because {cause}. {effect} Use method="ml".'
+        f"{fitted.names[worst]!r}, because {_cause(fitted, sparse[worst])}. {effect} "
+        'Use method="ml".'
     ]
 
 
@@ -77,15 +80,17 @@ def _paired_shifts(fitted: Fitted, truth: Fitted) -> Array:
     return shifts[:, ~np.isnan(shifts).any(axis=(0, 2))]
 
 
-def _cause(fitted: Fitted, sparse: bool) -> str:
-    if fitted.recipe.method == "psls":
-        return "the smoothing flattens the curves at this bandwidth"
-    if sparse:
+def _cause(fitted: Fitted, without_noise: bool) -> str:
+    """`without_noise` is whether most of the bias is there on exact data too."""
+    method = fitted.recipe.method
+    if without_noise:
+        if method == "psls":
+            return "the smoothing flattens the curves at this bandwidth"
         return "the sampling is too sparse for the quadrature"
+    if method != "bcls":
+        return "the terms are not corrected for the noise"
     if fitted.problem.group > 1:
         return "pooling series shrinks the errors but not the bias"
-    if fitted.recipe.method == "ls":
-        return "the terms are not corrected for the noise"
     return "there is too much noise in the integrals"
 
 
@@ -102,8 +107,8 @@ def drift(fitted: Fitted) -> list[str]:
     return [
         f"The solved curve drifts from the data of {listed(names)}: it lies up to "
         f"{np.sqrt(own / least)[strays].max():.1f} times as far off as the model's best curve. "
-        "Small errors in a direct fit's estimates add up along a solve; its standard errors allow "
-        'for that. For predictions and residuals, use method="ml".'
+        "Small errors in a direct fit's estimates add up along a solve, so this alone says nothing "
+        'against its standard errors. For predictions and residuals, use method="ml".'
     ]
 
 

@@ -15,6 +15,7 @@ from ..fitted import Fitted
 _SIMPLE = 2e-3  # how close to a simple fraction a combination's weight must be to be shown as one
 _VAGUE = 0.3  # of an estimate: a standard error beyond this leaves even its size in doubt
 _SHARP = 0.1  # of a combination: a standard error within this determines it
+_BETTER = 1.25  # a ratio of standard errors that is worth a change of method
 _EXACT = 1e-10  # of the data's sum of squares: residuals that are only rounding
 
 
@@ -91,29 +92,56 @@ def _sum(weights: Array, names: Sequence[str]) -> str:
 
 
 def weak(fitted: Fitted) -> list[str]:
-    """Parameters whose standard error is a large part of the estimate."""
+    """Parameters whose standard error is a large part of the estimate.
+
+    The data is blamed only for those that the best fit leaves vague too.
+    """
     if fitted.ssr[0] <= _EXACT * np.nansum(fitted.problem.values**2):
         return []
-    shares = fitted.errors[0, : fitted.count] / np.abs(fitted.params[0])
+    shares = _shares(fitted)
     places = [j for j in _magnitudes(fitted) if shares[j] > _VAGUE]
     if not places:
         return []
-    names = [fitted.names[j] for j in places]
-    if shares[places].min() * fitted.critical(0.05)[0] > 1:
-        finding = f"does not determine {listed(names)} even in sign"
-    else:
-        finding = (
-            f"does not determine {listed(names)} well, with a standard error of "
-            f"{shares[places].min():.0%} of the estimate{' or more' * (len(names) > 1)}"
+    best = _shares(fitted.optimum or fitted)
+    by_method = [j for j in places if best[j] < min(_VAGUE, shares[j] / _BETTER)]
+    by_data = [j for j in places if j not in by_method]
+    notes = [_vague(fitted, by_data)] if by_data else []
+    if by_method:
+        notes.append(
+            f"This direct fit leaves {listed(fitted.names[j] for j in by_method)} vague: "
+            f"{_errors_as_shares(shares[by_method])}, against "
+            f'{_percentages(best[by_method])} by maximum likelihood. Use method="ml".'
         )
-    known = _sharp_pairs(fitted, places)
-    return [
-        f"The data {finding}: barely identifiable, or not needed. "
+    return notes
+
+
+def _shares(fitted: Fitted) -> Array:
+    return np.asarray(fitted.errors[0, : fitted.count] / np.abs(fitted.params[0]))
+
+
+def _percentages(shares: Array) -> str:
+    ends = [f"{s:.0%}" if s < 10 else "over 1000%" for s in (shares.min(), shares.max())]
+    return " to ".join(dict.fromkeys(ends))
+
+
+def _errors_as_shares(shares: Array) -> str:
+    if len(shares) == 1:
+        return f"its standard error is {_percentages(shares)} of the estimate"
+    return f"their standard errors are {_percentages(shares)} of the estimates"
+
+
+def _vague(fitted: Fitted, places: list[int]) -> str:
+    shares, known = _shares(fitted), _sharp_pairs(fitted, places)
+    needless = shares[places].max() * fitted.critical(0.05)[0] > 1  # an interval holds 0
+    return (
+        f"The data does not determine {listed(fitted.names[j] for j in places)} well (barely "
+        f"identifiable): {_errors_as_shares(shares[places])}. "
         + (f"It does determine {' and '.join(known)}. " if known else "")
         + "Such an interval can be far from symmetric: see profile()"
         + (' under method="ml". ' if fitted.direct else ". ")
-        + "Measure where the parameter matters, hold it with `fixed`, or drop its term."
-    ]
+        + "Measure where the parameter matters, or hold it with `fixed`"
+        + ("; a term that the data does not need can be dropped." if needless else ".")
+    )
 
 
 def _magnitudes(fitted: Fitted) -> list[int]:

@@ -20,8 +20,8 @@ def curve(fitted: Fitted) -> list[str]:
     if not fitted.has_curve:
         return [
             "The equations could not be solved over all the times at these estimates, so there are "
-            "no fitted values from where the solution blows up. Check the model, "
-            'or use method="ml".'
+            "no fitted values from where the solution blows up. Check the model"
+            + (', or use method="ml".' if fitted.direct else ".")
         ]
     if fitted.anchors is None:
         return []

@@ -64,7 +64,10 @@ def patterns(fitted: Fitted) -> list[str]:
     for channel in _channels(best):
         suspects = _outliers(best, channel)
         rest = channel.without(suspects)
-        misfit = _misfit(fitted, best, channel) or _excess(best, rest)
+        misfit = _misfit(fitted, best, channel)
+        # Counts that miss their curve often need another noise as well as another model.
+        if not misfit or best.problem.noise.families[channel.c].counts:
+            notes.append(_excess(best, rest))
         growth = _growing_spread(best, rest)
         if growth:  # large residuals at high levels are then to be expected
             suspects = [i for i in suspects if _stands_out_at_its_level(channel, i)]
@@ -124,14 +127,14 @@ def _misfit(fitted: Fitted, best: Fitted, channel: Channel) -> str:
             f"The solved curve misses {name} systematically: its residuals are correlated in time "
             f'({correlation:.2f}). Try method="ml"; if that misses too, the model may lack a term.'
         )
-    even = "even at the model's best fit " if fitted.direct else ""
+    even = ", even at the model's best fit" if fitted.direct else ""
     if correlation > _SYSTEMATIC:
         return (
-            f"The solved curve misses {name} systematically: {even}its residuals are correlated "
+            f"The solved curve misses {name} systematically{even}: its residuals are correlated "
             f"in time ({correlation:.2f}), so the standard errors do not hold. {lacking}"
         )
     return (
-        f"The residuals of {name} are {even}correlated in time ({correlation:.2f}), so the "
+        f"The residuals of {name} are correlated in time ({correlation:.2f}){even}, so the "
         "standard errors may be too small. The curve may miss a feature, or the process itself "
         "be noisy: see plot_diagnostics()."
     )
@@ -194,9 +197,12 @@ def _growing_spread(fitted: Fitted, channel: Channel) -> str:
     ratio, typical = _ratios(*ends)
     if not (special.ndtr(-np.sqrt(gain)) < LEVEL and min(ratio, typical) > _GROWS):
         return ""
+    mend = 'Try noise="lognormal", or give `weights`.'
+    if np.nanmin(fitted.problem.values[..., channel.c]) <= 0:
+        mend = 'Give `weights`; noise="lognormal" would need every value above 0.'
     return (
         f"The spread of {channel.name} grows with its level: it is {ratio:.1f} times as large at "
-        'the top as at the bottom. Try noise="lognormal", or give `weights`.'
+        f"the top as at the bottom. {mend}"
     )
 
 

@@ -27,7 +27,7 @@ def disagreement(fitted: Fitted) -> list[str]:
     few = f"With fewer than {ENOUGH_SERIES} series they are not clustered. "
     return [
         f"The series disagree beyond the noise ({_shown(chance)}), so the shared parameters' "
-        f"standard errors are too small. {few if problem.group < ENOUGH_SERIES else ''}"
+        f"standard errors may be too small. {few if problem.group < ENOUGH_SERIES else ''}"
         "Compare the series with fit_each(), or add a covariate."
     ]
 
