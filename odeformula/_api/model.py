@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import os
 import time as _time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._errors import FormulaError, warn
+from .._errors import DataError, FormulaError, warn
 from .._estimators.methods import METHODS, recipe_for
 from .._files.tables import as_table
 from .._inference.fitted import Fitted
@@ -116,7 +116,7 @@ def make_request(formula: Any, data: Any, **given: Any) -> arguments.Request:
             'The formula comes first, as text such as "d(X) = r*X", not a '
             f"{type(formula).__name__}."
         )
-    checks = {
+    checks: dict[str, Callable[[Any], Any]] = {
         "time": str,
         "initial": arguments.initial_values,
         "fixed": lambda value: arguments.numbers_by_name(value, "fixed", '{"N": 763}'),
@@ -133,7 +133,7 @@ def make_request(formula: Any, data: Any, **given: Any) -> arguments.Request:
         name: checks.get(name, arguments.plain)(value)
         for name, value in given.items()
         if value is not None
-    }  # type: ignore[operator]
+    }
     return arguments.Request(formula, as_table(data), **checked)
 
 
@@ -207,15 +207,16 @@ class Model:
         """The fault, with the first series that lacks measurements if that may be its cause."""
         study = self._study
         present = study.problem.measured.any(axis=1)
-        for lacking, words in (
-            (~present.any(axis=1), "is empty"),
-            (~present.all(axis=1), "lacks an observed name"),
-        ):
-            if study.groups.columns and lacking.any():
-                return type(fault)(
-                    f"The series{study.groups.named(int(lacking.argmax()))} {words}. {fault}"
-                )
-        return fault
+        empty, lacking = ~present.any(axis=1), ~present.all(axis=1)
+        if not (study.groups.columns and lacking.any() and isinstance(fault, DataError)):
+            return fault
+        if empty.any():
+            return DataError(
+                f"The series{study.groups.named(int(empty.argmax()))} is empty, so its initial "
+                "state cannot be estimated. Drop its rows, or use fit_each()."
+            )
+        series = study.groups.named(int(lacking.argmax()))
+        return DataError(f"The series{series} lacks an observed name. {fault}")
 
     def fit_each(
         self, method: str | None = None, n_jobs: int | None = 1, **options: Any
@@ -224,7 +225,8 @@ class Model:
 
         >>> import odeformula as odf
         >>> data = odf.datasets.load("paramecium")
-        >>> model = odf.ode("d(log X) = a - b*X", data, time="day", groups="colony", initial={"X": 2})
+        >>> model = odf.ode("d(log X) = a - b*X", data, time="day", groups="colony",
+        ...                 initial={"X": 2})
         >>> model.fit_each("ml").table["a"].round(3).tolist()
         [0.789, 0.837, 0.892]
         """

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from types import SimpleNamespace
 from typing import Any
 
@@ -18,7 +19,9 @@ def ols(response: Array, design: Array) -> tuple[Array, float]:
     model = OLS(response, design, hasconst=False)
     model.rank = model.df_model = design.shape[1]  # saves two more decompositions
     model.df_resid = len(response) - design.shape[1]
-    return model.fit().params, float(model.wexog_singular_values.min())
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of a singular design, which the caller reports
+        return model.fit().params, float(model.wexog_singular_values.min())
 
 
 def ols_with_covariance(

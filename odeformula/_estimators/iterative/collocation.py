@@ -15,21 +15,34 @@ from ..._solver import tight
 from ..._solver.links import Links, across_events, link_sizes, state_scale
 from ..._solver.mesh import interpolate, lay_out, split_links
 from ..._solver.radau import NODES
-from ..._stacks import join, take, take_each
+from ..._stacks import join, put, take, take_each
 from ..._types import Array, Mask
 from ..records import Estimates
-from .descent import CONVERGED, UNSOLVABLE, Outcome, descend, resolution
+from .descent import (
+    CONVERGED,
+    FINAL,
+    OUT_OF_STEPS,
+    STALLED,
+    UNSOLVABLE,
+    Outcome,
+    descend,
+    resolution,
+    step_size,
+)
 from .finish import finish
-from .linearise import Point, Task, begin, linearise, with_mesh
+from .linearise import Point, Task, advance, begin, linearise, with_mesh
+from .normal import Normal
 
 STEPS = 150  # of Gauss-Newton, on one mesh
 ROUNDS = 8  # of checking and refining the mesh
-TOLERANCE = 1e-4  # standard errors
 _ROUGHLY = 0.02  # standard errors, before the mesh has been checked
-_LINK_ERROR = (
-    1e-4  # over a state's size. The value is then corrected; this bounds the slopes' error
-)
-_MOVE = 1.0  # standard errors: after a smaller move, the correction still holds
+# Over a state's size. The value is then corrected; this bounds the error of the slopes.
+_LINK_ERROR = 1e-4
+# A variance inflated this much by collinearity is at the mercy of that error.
+_DELICATE = 1e6
+_EXACT_STEPS, _CLOSING_STEPS = 25, 3
+# After a move of less than this, in standard errors and in a state's size, the correction holds.
+_MOVE, _STATE_MOVE = 1.0, 0.1
 _MOST_ADDED = 3000  # nodes in a series, and 30 more for each that the problem itself has
 
 Step = Callable[..., Estimates]
@@ -69,7 +82,7 @@ def collocate(
     check_size(task.problem, states.shape[1])
     start = begin(task, unknowns, states, spread)
     if task.exact:
-        return finish("ml", task, descend(task, start, TOLERANCE, steps), cov_type)
+        return finish("ml", task, descend(task, start, FINAL, steps), cov_type)
     outcome = descend(task, start, _ROUGHLY, steps)
     return _checked(task, outcome, ROUNDS, cov_type, second_chance=steps == STEPS)
 
@@ -88,6 +101,37 @@ def _by_case(
 
 
 def _finished(task: Task, outcome: Outcome, *_: Array, cov_type: str | None) -> Estimates:
+    """Open defects flatter a fit, so one that has not converged is judged without them."""
+    if (unsettled := np.isin(outcome.status, (STALLED, OUT_OF_STEPS))).any():
+        fits = task.problem.fits
+        some, point = take_each(unsettled, fits, replace(task, correction=None), outcome.point)
+        point = _closed(some, point)
+        closed = point.valid & (step_size(some, point, 0 * point.unknowns) < _MOVE**2)
+        index, point = np.flatnonzero(unsettled)[closed], take(point, closed, len(closed))
+        outcome = replace(outcome, point=put(outcome.point, index, point, fits))
+    return finish("ml", task, outcome, cov_type)
+
+
+def _closed(task: Task, point: Point) -> Point:
+    """After Newton's method on the states alone."""
+    point = begin(task, point.unknowns, point.flows.states, point.spread)
+    for _ in range(_CLOSING_STEPS):
+        point = advance(task, point, 0 * point.unknowns, np.ones(task.problem.fits))
+    return point
+
+
+def _is_delicate(task: Task, point: Point) -> Array:
+    normal = Normal.of(task.problem, point.information, point.gradient)
+    return normal.covariance("nonrobust")[0].inflation() > _DELICATE
+
+
+def _exactly(task: Task, outcome: Outcome, *_: Array, cov_type: str | None) -> Estimates:
+    """End with the tight solver's own slopes, and from where no defect is left.
+
+    A defect or a frozen correction would lend a flat direction information that the data does not.
+    """
+    task = replace(task, exact=True, correction=None)
+    outcome = descend(task, _closed(task, outcome.point), FINAL, _EXACT_STEPS)
     return finish("ml", task, outcome, cov_type)
 
 
@@ -95,9 +139,8 @@ def _unchecked(task: Task, outcome: Outcome, *_: Array, cov_type: str | None) ->
     message = (
         'The mesh could not be made fine enough to agree with a tight solver. Try method="nls".'
     )
-    return finish("ml", task, outcome, cov_type).failing(
-        outcome.status == CONVERGED, FitError(message)
-    )
+    estimates = _finished(task, outcome, cov_type=cov_type)
+    return estimates.failing(outcome.status == CONVERGED, FitError(message))
 
 
 def _checked(
@@ -117,9 +160,11 @@ def _checked(
         return _by_case(task, outcome, [(wanted, again), (~wanted, ended)])
     correction, errors = _link_errors(task, outcome.point)
     coarse = (errors > _LINK_ERROR).reshape(task.problem.fits, -1).any(axis=1)
+    ready, delicate = ~coarse & converged, _is_delicate(task, outcome.point)
     cases: list[tuple[Mask, Step]] = [
         (coarse, partial(_refined, rounds=rounds - 1, cov_type=cov_type)),
-        (~coarse & converged, partial(_corrected, rounds=rounds - 1, cov_type=cov_type)),
+        (ready & ~delicate, partial(_corrected, rounds=rounds - 1, cov_type=cov_type)),
+        (ready & delicate, partial(_exactly, cov_type=cov_type)),
         (~coarse & ~converged, ended),
     ]
     return _by_case(replace(task, correction=correction), outcome, cases, errors)
@@ -144,11 +189,14 @@ def _corrected(
 ) -> Estimates:
     point = before.point
     outcome = descend(
-        task, linearise(task, point.unknowns, point.flows, point.spread), TOLERANCE, STEPS
+        task, linearise(task, point.unknowns, point.flows, point.spread), FINAL, STEPS
     )
     last, fits = outcome.point, task.problem.fits
     move = np.where(last.curvature > 0, last.curvature * (last.means - point.means) ** 2, 0.0)
     moved = move.reshape(fits, -1).sum(axis=1) > _MOVE**2 + 1e4 * resolution(task, last)
+    scale = state_scale(task.problem.system, point.flows.states)[:, None]
+    shifted = np.abs(last.flows.states - point.flows.states) > _STATE_MOVE * scale
+    moved |= shifted.reshape(fits, -1).any(axis=1)
     if last.flows.mesh is not None and rounds > ROUNDS // 2:  # its links are no longer the same
         moved |= (last.flows.mesh.order != task.mesh.order).reshape(fits, -1).any(axis=1)
     again, ended = (

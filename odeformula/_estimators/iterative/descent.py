@@ -17,6 +17,8 @@ CONVERGED, STALLED, OUT_OF_STEPS, UNSOLVABLE = range(4)
 _RESOLUTION = 3e-9  # of the data's size: the solvers cannot place a curve more finely
 _FAILURES = 10  # rejected steps in a row, after which a fit has stalled
 _NEARLY = 0.03  # standard errors: a fit that stalls this close to its optimum has converged
+FINAL = 1e-4  # standard errors: the tolerance of a descent whose last step is taken on trust
+_LINEAR = 0.01  # of an unknown: the most that such a step may move it
 _LONGEST = 2.5  # the longest step of a search, in factors of e
 
 
@@ -75,7 +77,10 @@ def descend(task: Task, point: Point, tolerance: float, steps: int) -> Outcome:
         normal = Normal.of(task.problem, point.information, point.gradient)
         full = normal.bounded_step(point.unknowns, np.zeros(point.unknowns.shape))
         size, finest = step_size(task, point, full), resolution(task, point)
-        status = _status(task, point, going, full, size - finest, tolerance, count == steps)
+        # Where an error dwarfs its estimate, a step can be short in errors and yet far from linear.
+        leap = np.abs(full) > _LINEAR * np.abs(point.unknowns) + normal.units
+        left = np.where(leap.any(axis=1) & (tolerance <= FINAL), size + 1, size) - finest
+        status = _status(task, point, going, full, left, tolerance, count == steps)
         if (done := status >= 0).any():
             outcome = Outcome(point, full, status, going.index)
             ended.append(outcome if done.all() else take(outcome, done, fits))

@@ -75,10 +75,7 @@ def finish(method: str, task: Task, outcome: Outcome, cov_type: str | None) -> E
         means,
         states,
     )
-    flat = covariance.flat_shared.any(axis=(1, 2)) | (
-        per_fit(covariance.flat_own.any(axis=(1, 2)), problem.fits) > 0
-    )
-    estimates = estimates.failing(flat & solved, FitError(_FLAT))
+    estimates = estimates.failing(covariance.is_flat() & solved, FitError(_FLAT))
     for status, message in _FAULTS.items():
         estimates = estimates.failing(outcome.status == status, FitError(message))
     return estimates

@@ -18,7 +18,7 @@ from ..._types import Array, Mask
 from ..records import Estimates, blank_estimates
 from . import choice
 from .collocation import STEPS, check_size, collocate, even_nodes
-from .draws import Starts, copies
+from .draws import Starts
 from .linearise import Task
 from .search import Candidates, Search
 from .shooting import solver_loop
@@ -111,6 +111,13 @@ class _Contest:
         )
         self.challenge(fitted, np.repeat(index, count)[usable])
 
+    def by_solver(self, index: Array, unknowns: Array, spread: Array) -> None:
+        """An adaptive solver follows a front wherever it moves, which a mesh does not."""
+        owner = np.repeat(index, len(unknowns) // len(index))
+        self.challenge(
+            solver_loop(self.problem.pick(owner), unknowns, spread, self.cov_type), owner
+        )
+
     @property
     def unsatisfied(self) -> Mask:
         return ~self.best.converged | choice.is_patterned(self.problem, self.best)
@@ -148,13 +155,16 @@ def _by_search(contest: _Contest, known: Array) -> None:
         repeated = costs[:, 1] <= costs[:, 0] + 0.1
         confirmed = (number > 0) & (choice.costs(whole, contest.best)[index] >= before - 0.1)
         if number == 0 and (sharp := unsatisfied & _too_sharp(search, promising)).any():
-            _by_solver(
-                contest, index[sharp], take(search.best(promising, slice(3)), sharp, len(index))
-            )
+            some = take(search.best(promising, slice(3)), sharp, len(index))
+            contest.by_solver(index[sharp], some.starts.unknowns, some.spread)
         exact = choice.is_exact(whole, contest.best)[index]
         index = index[~(exact | confirmed | (repeated & ~contest.unsatisfied[index]))]
         if not len(index):
             break
+    best = contest.best
+    stuck = ~best.converged & ~best.covariance.is_flat() & np.isfinite(choice.costs(whole, best))
+    if stuck.any():
+        contest.by_solver(np.flatnonzero(stuck), best.unknowns[stuck], best.spread[stuck])
 
 
 def _finalists(search: Search, found: Candidates) -> Candidates:
@@ -179,11 +189,3 @@ def _too_sharp(search: Search, promising: Candidates) -> Mask:
     """Whether the most promising start has fronts too sharp for collocation even to begin."""
     best = search.best(promising, slice(1))
     return np.isfinite(best.cost) & ~search.can_begin(best)
-
-
-def _by_solver(contest: _Contest, index: Array, starts: Candidates) -> None:
-    """An adaptive solver follows a front wherever it moves, which a mesh does not."""
-    count = len(starts.cost) // len(index)
-    many = copies(contest.problem.pick(index), count)
-    fitted = solver_loop(many, starts.starts.unknowns, starts.spread, contest.cov_type)
-    contest.challenge(fitted, np.repeat(index, count))

@@ -13,7 +13,7 @@ from ..._types import Array
 from ..clusters import jackknife, wants_clusters
 from ..records import Covariance
 
-_RIDGE = 1e-13  # on the unit diagonal, so that a flat direction gives no wild step
+_RIDGE = 1e-12  # on the unit diagonal: steps leave out the directions with less information
 _FLAT = 1e-11  # an eigenvalue of the scaled information below this determines nothing
 _HELD = 1e14  # the weight that holds an unknown at a bound
 
@@ -47,10 +47,18 @@ class Normal:
         )
 
     def step(self, penalty: Array, target: Array | None = None) -> Array:
-        """The scaled step (F, unknowns) that also minimises ½Σ penalty·(step − target)²."""
-        problem, shared = self.problem, self.problem.shared
-        pull = -_by_fit(problem, self.gradient) + (0 if target is None else penalty * target)
+        """The scaled step (F, unknowns) that also minimises ½Σ penalty·(step − target)².
+
+        An eigenvalue λ is inverted as λ/(λ + ridge)². A plain ridge would turn the rounding in a
+        flat direction's gradient into a long step.
+        """
+        pull = -_by_fit(self.problem, self.gradient) + (0 if target is None else penalty * target)
         penalty = penalty + _RIDGE
+        step = self._solve(penalty, pull)
+        return step - _RIDGE * self._solve(penalty, step)
+
+    def _solve(self, penalty: Array, pull: Array) -> Array:
+        problem, shared = self.problem, self.problem.shared
         if problem.group == 1:
             return solve_each(self.information + _diagonal(penalty), pull[..., None])[..., 0]
         own = self.information[:, shared:, shared:] + _diagonal(problem.own(penalty))
@@ -136,7 +144,7 @@ def _by_series(problem: Problem, values: Array) -> Array:
 
 def _pseudo_inverse(matrices: Array) -> tuple[Array, Array]:
     """The inverse where there is information, and the projector on where there is none."""
-    usable = np.isfinite(matrices).all(axis=(1, 2))[:, None, None]
+    usable = np.isfinite(matrices).all(axis=(1, 2), keepdims=True)
     values, vectors = np.linalg.eigh(np.where(usable, matrices, np.eye(matrices.shape[1])))
     flat = values < _FLAT
     inverse = (vectors / np.where(flat, np.inf, values)[:, None]) @ vectors.swapaxes(1, 2)
