@@ -108,7 +108,7 @@ def drift(fitted: Fitted) -> list[str]:
         f"The solved curve drifts from the data of {listed(names)}: it lies up to "
         f"{np.sqrt(own / least)[strays].max():.1f} times as far off as the model's best curve. "
         "Small errors in a direct fit's estimates add up along a solve, so this alone says nothing "
-        'against its standard errors. For predictions and residuals, use method="ml".'
+        'against its standard errors. For predictions, bands and residuals, use method="ml".'
     ]
 
 
