@@ -1,100 +1,73 @@
 """Stored fits: versioned JSON, described in `vignettes/storage.md`.
 
-The keys of a released format never change. A change of layout gets a new version, and a step in
-`_MIGRATIONS` that rewrites the one before it.
+A file holds what the user gave, and the results. Every released format must load for ever, so a
+change to what a key means, or a new key, needs a new format number and new fixtures.
 """
 
 from __future__ import annotations
 
 import json
 import os
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from .. import __version__
-from .._errors import DataError, FitError, OdeformulaError
-from .._estimators.methods import METHODS, recipe_for
-from .._estimators.records import Estimates, blank_estimates
-from .._files.encoding import (
-    decode_array,
-    decode_table,
-    decode_value,
-    encode_array,
-    encode_table,
-    encode_value,
-)
+from .._errors import DataError, OdeformulaError
+from .._estimators.methods import recipe_for
+from .._files.encoding import decode_cell, decode_table, encode_argument, encode_table
 from .._inference.fitted import Fitted
-from .._observations.problem import Problem
 from .._observations.study import assemble
 from .model import Model, make_request
 from .results import Results
+from .stored_estimates import check_errors, decode_estimates, encode_estimates
 
 FORMAT = 1
 _KIND = "odeformula fit"
-_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}  # from each older format
 
-_ARGUMENTS = (
-    "time",
-    "initial",
-    "t0",
-    "noise",
-    "sigma",
-    "weights",
-    "fixed",
-    "bounds",
-    "groups",
-    "interpolate",
-    "censored",
-)
 _TABLES = ("data", "inputs", "doses")
-_COVARIANCE = ("shared", "slope", "cross", "own", "flat_shared", "flat_own", "units")
+_ARGUMENTS = (
+    *("time", "t0", "initial", "fixed", "bounds", "groups"),
+    *("noise", "sigma", "weights", "interpolate", "censored"),
+)
+# What content of the wrong type or shape raises, wherever it is first used.
+_DAMAGE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError)
 
 
 def dumps(fitted: Fitted) -> str:
-    request, estimates = (
-        replace(fitted.study.request, time=fitted.study.clock.column),
-        fitted.estimates,
-    )
+    """The text of a stored fit, once it is known to load."""
+    request = replace(fitted.study.request, time=fitted.study.clock.column)
+    arguments = {name: encode_argument(getattr(request, name)) for name in _ARGUMENTS}
     tables = {name: getattr(request, name) for name in _TABLES}
-    optional = {"means": estimates.means, "states": estimates.states, "rivals": estimates.rivals[0]}
     stored = {
         "kind": _KIND,
         "format": FORMAT,
         "written_by": __version__,
         "formula": request.formula,
-        "arguments": {name: encode_value(getattr(request, name)) for name in _ARGUMENTS},
+        "arguments": {k: value for k, value in arguments.items() if value not in (None, {}, [])},
         "method": fitted.recipe.method,
-        "options": encode_value(fitted.recipe.options),
-        "names": fitted.study.names,
-        "estimates": encode_array(estimates.unknowns),
-        "estimates_initial": estimates.estimates_initial,
-        "spread": encode_array(estimates.spread),
-        "covariance": {
-            name: encode_array(getattr(estimates.covariance, name)) for name in _COVARIANCE
-        },
-        "clustered": bool(estimates.clustered[0]),
-        "fault": None if estimates.faults[0] is None else str(estimates.faults[0]),
-        "settings": estimates.settings,
-        "settled": encode_value(estimates.settled),
-        **{
-            name: None if array is None else encode_array(array) for name, array in optional.items()
-        },
-        "tables": {
-            name: None if table is None else encode_table(table) for name, table in tables.items()
-        },
+        "options": encode_argument(fitted.recipe.options),
+        "results": encode_estimates(fitted),
+        "tables": {k: encode_table(table) for k, table in tables.items() if table is not None},
     }
-    return (
-        "{\n"
-        + ",\n".join(
-            f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)}"
-            for key, value in stored.items()
-        )
-        + "\n}\n"
-    )
+    text = _laid_out(stored, 2) + "\n"
+    try:
+        _restore(json.loads(text))
+    except _DAMAGE as error:
+        raise DataError(
+            f"This fit was not saved, because the file would not load again ({_cause(error)}). "
+            "Give groups and covariates labels that are text or numbers, and fit again."
+        ) from None
+    return text
+
+
+def _laid_out(value: Any, levels: int, indent: str = "") -> str:
+    """JSON with a line for each key of the outer `levels`: readable, yet not a line a number."""
+    if not (levels and isinstance(value, dict) and value):
+        return json.dumps(value, allow_nan=False)
+    inner = indent + "  "
+    lines = [f"{inner}{json.dumps(k)}: {_laid_out(v, levels - 1, inner)}" for k, v in value.items()]
+    return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
 
 
 def load(path: Any) -> Results:
@@ -107,99 +80,52 @@ def load(path: Any) -> Results:
     True
     """
     stored = _read(path)
-    for version in range(stored["format"], FORMAT):
-        stored = _MIGRATIONS[version](stored)
     try:
         return _restore(stored)
-    except (
-        ValueError,
-        TypeError,
-        LookupError,
-        AttributeError,
-        ArithmeticError,
-        RecursionError,
-    ) as error:
-        cause = (
-            str(error) if isinstance(error, OdeformulaError) else f"{type(error).__name__}: {error}"
-        )
+    except _DAMAGE as error:
         raise DataError(
-            f"{str(path)!r} is a damaged stored fit. Restore it, or fit and save again. ({cause})"
+            f"{str(path)!r} is a damaged stored fit. Restore it, or fit and save again. "
+            f"({_cause(error)})"
         ) from None
+
+
+def _cause(error: Exception) -> str:
+    return str(error) if isinstance(error, OdeformulaError) else f"{type(error).__name__}: {error}"
 
 
 def _read(path: Any) -> dict[str, Any]:
     if not isinstance(path, (str, os.PathLike)):
-        raise DataError(f"`load` takes the path of a stored fit, not {path!r}.")
+        raise DataError(f"`load` takes the path of a stored fit, not a {type(path).__name__}.")
     try:
-        stored = json.loads(Path(path).expanduser().read_bytes())
+        stored = json.loads(Path(os.path.expanduser(path)).read_bytes())
     except OSError as error:
-        raise DataError(
-            f"{str(path)!r} cannot be read: {error.strerror}. Check the path."
-        ) from None
+        raise DataError(f"Cannot read {str(path)!r}: {error.strerror}. Check the path.") from None
     except (ValueError, RecursionError):
         stored = None
-    if (
-        not isinstance(stored, dict)
-        or stored.get("kind") != _KIND
-        or type(stored.get("format")) is not int
-        or stored["format"] < 1
-    ):
+    version = stored.get("format") if isinstance(stored, dict) else None
+    if type(version) is not int or version < 1 or stored.get("kind") != _KIND:
         raise DataError(
-            f"{str(path)!r} is not a whole stored fit. `load` opens what "
-            "`fit.save` wrote; for a table, use `read`."
+            f"{str(path)!r} is not a whole stored fit. `load` opens what `fit.save` wrote; for a "
+            "table, use `read`."
         )
-    if stored["format"] > FORMAT:
+    if version > FORMAT:
         raise DataError(
-            f"{str(path)!r} is in format {stored['format']}, which is newer than this odeformula "
+            f"{str(path)!r} is in format {version}, which is newer than this odeformula "
             f"({__version__}) can open: it reads up to format {FORMAT}. Upgrade odeformula."
         )
-    return stored
+    return dict(stored)
 
 
 def _restore(stored: dict[str, Any]) -> Results:
-    given = {name: decode_value(stored["arguments"][name]) for name in _ARGUMENTS}
-    given |= {
-        name: stored["tables"][name] and decode_table(stored["tables"][name]) for name in _TABLES
-    }
+    given, tables = dict(stored["arguments"]), stored["tables"]
+    # Among the arguments, a table could be a path, and loading must open no other file.
+    if unknown := (given.keys() - set(_ARGUMENTS)) | (tables.keys() - set(_TABLES)):
+        raise DataError(f"it has an unknown key, {min(unknown)!r}")
+    given["t0"] = decode_cell(given.get("t0"))
+    given |= {name: decode_table(table) for name, table in tables.items()}
     study = assemble(make_request(stored["formula"], **given))
-    if stored["names"] != study.names or stored["method"] not in METHODS:
-        raise DataError("its estimates do not belong to its formula")
-    recipe = recipe_for(study, study.problem, stored["method"], decode_value(stored["options"]))
-    return Results(
-        Model(study), Fitted(study, study.problem, recipe, _estimates(stored, study.problem))
-    )
-
-
-def _estimates(stored: dict[str, Any], problem: Problem) -> Estimates:
-    solved = not METHODS[stored["method"]].direct
-    blank = blank_estimates(problem, stored["method"], FitError(), solved)
-    covariance = {
-        name: decode_array(stored["covariance"][name], getattr(blank.covariance, name).shape)
-        for name in _COVARIANCE
-    }
-    curve = {
-        name: decode_array(stored[name], getattr(blank, name).shape)
-        for name in ("means", "states")
-        if solved
-    }
-    blank.faults[0] = None if stored["fault"] is None else FitError(str(stored["fault"]))
-    blank.rivals[0] = (
-        None if stored["rivals"] is None else decode_array(stored["rivals"], (-1, problem.unknowns))
-    )
-    unknowns, spread = (
-        decode_array(stored["estimates"], blank.unknowns.shape),
-        decode_array(stored["spread"], blank.spread.shape),
-    )
-    if not (np.isfinite(unknowns).all() and np.isfinite(spread).all() and (spread > 0).all()):
-        raise DataError("an estimate is not finite")
-    return replace(
-        blank,
-        unknowns=unknowns,
-        spread=spread,
-        covariance=replace(blank.covariance, **covariance),
-        clustered=np.array([stored["clustered"] is True]),
-        settings={str(name): str(value) for name, value in stored["settings"].items()},
-        settled=dict(decode_value(stored["settled"]).items()),
-        estimates_initial=stored["estimates_initial"] is True,
-        **curve,
-    )
+    recipe = recipe_for(study, study.problem, str(stored["method"]), stored["options"])
+    estimates = decode_estimates(stored["results"], study, recipe.method)
+    fitted = Fitted(study, study.problem, recipe, estimates)
+    check_errors(stored["results"], fitted)
+    return Results(Model(study), fitted)

@@ -22,6 +22,8 @@ def column_of(series: pd.Series, name: str) -> Column:
 
 def convert(series: pd.Series, name: str) -> pd.Series:
     """See `tables.text_to_times`."""
+    if pd.api.types.infer_dtype(series.dropna()) == "period":  # a month or a week is its first day
+        return pd.to_datetime(series.map(lambda period: period.start_time, na_action="ignore"))
     column = column_of(series, name)
     plain = spellings(column, decimal_mark(column, *evidence(column.texts()), frozenset(), None))
     plain = {text: spelling for text, spelling in plain.items() if spelling[0] not in "<>"}

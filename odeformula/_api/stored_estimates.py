@@ -1,0 +1,169 @@
+"""The `results` of a stored fit, and back.
+
+Everything is stored under the names that users see, and curves by the data's rows. So a stored fit
+does not depend on the order of the unknowns, or on how series are stacked.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._errors import DataError, FitError, listed
+from .._estimators.methods import METHODS
+from .._estimators.records import Covariance, Estimates, blank_estimates
+from .._files.encoding import decode_array, encode_argument, encode_array
+from .._inference.fitted import Fitted
+from .._observations.study import Study
+from .._types import Array
+
+_AGREEMENT = 1e-3  # relative; wide, for another machine rounds a near-singular product differently
+
+
+def encode_estimates(fitted: Fitted) -> dict[str, Any]:
+    study, estimates = fitted.study, fitted.estimates
+    unknowns, rivals, fault = estimates.unknowns[0], estimates.rivals[0], estimates.faults[0]
+    spreads = _spreads(study)
+    return {
+        "params": _by_name(fitted.names, unknowns),
+        "bse": _by_name(fitted.names, fitted.errors[0]),
+        "nobs": int(study.problem.counts.sum()),
+        "failure": None if fault is None else str(fault),
+        "spread": _by_name(list(spreads), estimates.spread[0, list(spreads.values())]),
+        "curve_start": _by_name(study.names[fitted.count :], unknowns[fitted.count :]),
+        "rivals": [] if rivals is None else [_by_name(study.names, rival) for rival in rivals],
+        "settings": estimates.settings,
+        "refit_options": encode_argument(estimates.settled),
+        "covariance": _encode_covariance(study, estimates),
+        "curve": _encode_curve(study, estimates),
+    }
+
+
+def decode_estimates(stored: dict[str, Any], study: Study, method: str) -> Estimates:
+    problem, spreads = study.problem, _spreads(study)
+    blank = blank_estimates(problem, method, FitError(), not METHODS[method].direct)
+    unknowns = _in_order(stored["params"] | stored["curve_start"], study.names)
+    spread = np.array(problem.noise.known)
+    spread[list(spreads.values())] = _in_order(stored["spread"], list(spreads))
+    if not (np.isfinite(unknowns).all() and np.isfinite(spread).all() and (spread > 0).all()):
+        raise DataError("an estimate is not finite")
+    if stored["nobs"] != problem.counts.sum():
+        raise DataError("its data is not the data that was fitted")
+    blank.faults[0] = None if stored["failure"] is None else FitError(str(stored["failure"]))
+    if stored["rivals"]:
+        blank.rivals[0] = np.array([_in_order(rival, study.names) for rival in stored["rivals"]])
+    return replace(
+        blank,
+        unknowns=unknowns[None],
+        spread=spread[None],
+        covariance=_decode_covariance(stored["covariance"], study),
+        clustered=np.array([stored["covariance"]["clustered"] is True]),
+        settings={name: str(value) for name, value in stored["settings"].items()},
+        settled=dict(stored["refit_options"].items()),
+        estimates_initial=method != "psls",
+        **({} if blank.means is None else _decode_curve(stored["curve"], study)),
+    )
+
+
+def check_errors(stored: dict[str, Any], fitted: Fitted) -> None:
+    """The standard errors follow from the covariance, so they show whether it was read rightly."""
+    given, found = _in_order(stored["bse"], fitted.names), fitted.errors[0, : fitted.count]
+    # Where a fit is unconverged or undetermined, an error may be mere rounding.
+    sound = np.isfinite(given).all() and not np.isinf(found).any() and stored["failure"] is None
+    if sound and not np.allclose(found, given, rtol=_AGREEMENT, atol=0):
+        raise DataError("its standard errors do not follow from its covariance")
+
+
+def _by_name(names: Sequence[str], values: Array) -> dict[str, Any]:
+    return dict(zip(names, encode_array(values)))
+
+
+def _places(stored: Sequence[str], names: Sequence[str]) -> Array:
+    """Where each of `names` is among the `stored` ones, which must be the same."""
+    places = {name: i for i, name in enumerate(stored)}
+    if len(stored) != len(names) or len(places) != len(names) or places.keys() != set(names):
+        odd = sorted(places.keys() ^ set(names), key=str)
+        raise DataError(
+            f"its results and its model disagree on {listed(odd, 4)}"
+            if odd
+            else "two of its estimates or series have the same name"
+        )
+    return np.array([places[name] for name in names], dtype=np.intp)
+
+
+def _in_order(values: Mapping[str, Any], names: Sequence[str], *shape: int) -> Array:
+    places = _places(list(values), names)
+    return decode_array(list(values.values()), (len(names), *shape))[places]
+
+
+def _spreads(study: Study) -> dict[str, int]:
+    """The place of each observed name whose noise has a σ or a dispersion."""
+    pairs = enumerate(zip(study.system.observed, study.problem.noise.families))
+    return {quantity.name: c for c, (quantity, family) in pairs if family.spread_name}
+
+
+def _encode_covariance(study: Study, estimates: Estimates) -> dict[str, Any]:
+    covariance, count = estimates.covariance, len(study.coefficients)
+    matrices = {
+        "shared": covariance.shared[0],
+        "slope": covariance.slope,
+        "cross": covariance.cross,
+        "own": covariance.own,
+        "flat_shared": covariance.flat_shared[0],
+        "flat_own": covariance.flat_own,
+        "scale_shared": covariance.units[:, :count],
+        "scale_own": covariance.units[:, count:],
+    }
+    return {
+        "clustered": bool(estimates.clustered[0]),
+        "series": study.groups.labels,
+        "parameters": study.coefficients,
+        "initial": study.own_names,
+        **{name: encode_array(matrix) for name, matrix in matrices.items()},
+    }
+
+
+def _decode_covariance(stored: dict[str, Any], study: Study) -> Covariance:
+    s = _places(stored["series"], study.groups.labels)
+    p = _places(stored["parameters"], study.coefficients)
+    q = _places(stored["initial"], study.own_names)
+
+    def matrix(name: str, *axes: Array) -> Array:
+        return decode_array(stored[name], tuple(map(len, axes)))[np.ix_(*axes)]
+
+    return Covariance(
+        shared=matrix("shared", p, p)[None],
+        slope=matrix("slope", s, q, p),
+        cross=matrix("cross", s, q, p),
+        own=matrix("own", s, q, q),
+        flat_shared=matrix("flat_shared", p, p)[None],
+        flat_own=matrix("flat_own", s, q, q),
+        units=np.hstack([matrix("scale_shared", s, p), matrix("scale_own", s, q)]),
+    )
+
+
+def _curve_names(study: Study) -> tuple[list[str], list[str]]:
+    system = study.system
+    return [quantity.name for quantity in system.observed], [s.label for s in system.states]
+
+
+def _encode_curve(study: Study, estimates: Estimates) -> dict[str, Any] | None:
+    """A chaotic system's fitted curve cannot be had again by solving from t0, so it is kept."""
+    if estimates.means is None or estimates.states is None:
+        return None
+    observed, states = _curve_names(study)
+    return {
+        "fittedvalues": _by_name(observed, study.by_row(estimates.means).T),
+        "states": _by_name(states, study.by_row(estimates.states).T),
+    }
+
+
+def _decode_curve(stored: dict[str, Any], study: Study) -> dict[str, Any]:
+    (observed, states), rows = _curve_names(study), len(study.sheet.frame)
+    return {
+        "means": _in_order(stored["fittedvalues"], observed, rows).T[study.rows],
+        "states": _in_order(stored["states"], states, rows).T[study.rows],
+    }

@@ -1,0 +1,156 @@
+"""A small fit of each method and feature. `python -m tests.api.storage.cases` stores the new ones.
+
+The files in `format-1` were written by odeformula 0.1.0, and are never written again: later versions
+must load them. Beside each, `expected.json` has what its fit gave before it was saved. The data is
+simulated, but for Gause's *Paramecium* counts.
+"""
+
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import odeformula as odf
+
+FOLDER = Path(__file__).parent / "format-1"
+T = np.arange(10.0)
+WOBBLE = np.array([0.3, -1.1, 0.8, 0.1, -0.6, 1.4, -0.9, -0.2, 1.0, -0.7])
+DECAY = 10 * np.exp(-0.3 * T) + 0.05 * WOBBLE
+
+
+def colony(**arguments):
+    data = odf.datasets.load("paramecium").query("colony == 'A'")
+    return odf.ode("d(log X) ~ 1 + I(X)", data, time="day", initial={"X": 2}, **arguments)
+
+
+def wells():
+    """Four series of different lengths, in no order, with a blank and a replicate."""
+    strains = {"w1": "wild", "w2": "wild", "w3": "mutant", "w4": "mutant"}
+    parts = [
+        pd.DataFrame({"well": well, "strain": strain, "t": T, "X": np.roll(WOBBLE, i) * 0.05})
+        .assign(X=lambda d, i=i: d["X"] + (8 + i) * np.exp(-(0.3 + 0.1 * (i > 1)) * T))
+        .head(8 - i)
+        for i, (well, strain) in enumerate(strains.items())
+    ]
+    data = pd.concat([*parts, parts[0].iloc[[2]].assign(X=4.4)], ignore_index=True)
+    data.loc[3, "X"] = np.nan
+    data["strain"] = pd.Categorical(data["strain"], ["wild", "mutant"])
+    return data.iloc[np.argsort(np.arange(len(data)) * 7 % len(data))]
+
+
+def covariates():
+    formula = "d(X) = -k*X; k ~ 1 + C(strain)"
+    return odf.ode(formula, wells(), groups="well", bounds={"k~Intercept": (0, None)}).fit()
+
+
+def clustered():
+    return odf.ode("d(X) = -k*X", wells(), groups=["strain", "well"]).fit(
+        "bcls", cov_type="cluster"
+    )
+
+
+def doses():
+    table = {"t": [0, 4], "state": "gut", "amount": ["dose", 50], "duration": [None, 2]}
+    conc = [0.1, 26.3, 28.6, 24.3, 18.9, 18.0, 24.2, 25.0, 20.9, 16.5]
+    model = odf.ode(
+        "d(gut) = -ka*gut; d(A) = ka*gut - k*A; conc = A/V",
+        {"t": T, "conc": conc, "dose": 100},
+        initial={"gut": 0, "A": 0},
+        fixed={"V": 2},
+        doses=table,
+    )
+    return model.fit("ml", start={"ka": 1, "k": 0.3})
+
+
+def inputs():
+    data = {"t": T, "X": DECAY + 0.02 * T**2, "sd": 0.05 + 0.01 * T}
+    table = {"t": [0, 5, 9], "u": [0, 1, 2.5]}
+    arguments = {"inputs": table, "interpolate": {"u": "linear"}, "weights": "1/sd^2", "sigma": 1}
+    return odf.ode("d(X) = b*u - k*X", data, **arguments).fit()
+
+
+def censored():
+    cells = [f"{value:.3f}" if value > 1 else "<1" for value in DECAY]
+    return odf.ode("d(log V) = -k", {"t": T, "V": cells}, censored={"V": "<"}).fit()
+
+
+def counts():
+    data = {
+        "date": pd.date_range("2020-03-25", periods=10, tz="Europe/Berlin"),
+        "cases": [3, 9, 6, 19, 14, 44, 25, 51, 28, 60],
+        "ill": [12, 17, 25, 33, 55, 70, 81, 88, 104, 109],
+    }
+    model = odf.ode(
+        "d(I) = where(t < '2020-03-30', a, b)*I; d(total) = c*I; cases = change(total, 1); ill = I",
+        data,
+        time="date",
+        t0=pd.Timestamp("2020-03-24", tz="Europe/Berlin"),
+        noise={"cases": "negbin", "ill": "poisson"},
+    )
+    return model.fit()
+
+
+def system():
+    data = {"X": DECAY, "Y": 10 - DECAY + 0.05 * WOBBLE[::-1]}
+    table = pd.DataFrame(data, pd.to_timedelta(T, unit="D").rename("time"))
+    formula = "d(X) = -k*X; d(Y) = k*X"
+    return odf.ode(formula, table, sigma="pooled", initial={"Y": 0}).fit("ls", quadrature="spline")
+
+
+def rivals():
+    t = np.geomspace(0.1, 20, 10)
+    data = {"t": t, "V": (100 * np.exp(-t) + 10 * np.exp(-0.1 * t)) * np.exp(0.02 * WOBBLE)}
+    return odf.ode("d(A) = -a*A; d(B) = -b*B; V = A + B", data, noise="lognormal").fit()
+
+
+CASES = {
+    "bcls": lambda: colony(sigma=0.23).fit("bcls"),
+    "psls": lambda: colony(sigma="spline").fit("psls", bandwidth={"X": 2}, smoother="numpy"),
+    "nls": lambda: colony().fit("nls"),
+    "ml": lambda: colony().fit("ml"),
+    "undetermined": lambda: odf.ode("d(X) = -a*b*X", {"t": T, "X": DECAY}).fit("ml"),
+    **{
+        case.__name__: case
+        for case in (covariates, clustered, doses, inputs, censored, counts, system, rivals)
+    },
+}
+
+
+def answers(fit):
+    """What a fit gives, through its public members alone."""
+    predicted = fit.predict([0.5, 3.5]).select_dtypes("float")
+    tables = {"cov_params": fit.cov_params(), "resid": fit.resid, "predict": predicted}
+    series = {name: getattr(fit, name) for name in ("params", "bse", "sigma", "dispersion")}
+    series["ci_upper"] = fit.conf_int()[1]
+    return {
+        **{name: getattr(fit, name) for name in ("method", "converged", "nobs", "df_resid")},
+        "numbers": {
+            "ssr": {"": fit.ssr},
+            "llf": {"": fit.llf},
+            **{name: values.to_dict() for name, values in series.items()},
+            **{
+                name: {
+                    f"{row} | {column}": cell
+                    for column, cells in table.items()
+                    for row, cell in cells.items()
+                }
+                for name, table in tables.items()
+            },
+        },
+    }
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", odf.OdeformulaWarning)
+    FOLDER.mkdir(exist_ok=True)
+    record = FOLDER / "expected.json"
+    expected = json.loads(record.read_text()) if record.exists() else {}
+    for name in CASES:
+        if name not in expected:
+            fit = CASES[name]()
+            fit.save(FOLDER / f"{name}.json")
+            expected[name] = answers(fit)
+    lines = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in expected.items()]
+    record.write_text("{\n" + ",\n".join(lines) + "\n}\n")
