@@ -95,7 +95,7 @@ class Recipe:
             if not short.any():
                 return method.fit(problem, **options)
             estimates = blank_estimates(problem, self.method, DataError(), not method.direct)
-            estimates.faults[short] = [_shortage(problem, f) for f in np.flatnonzero(short)]
+            estimates.faults[short] = [_shortage(problem, int(f)) for f in np.flatnonzero(short)]
             if short.all():
                 return replace(estimates, estimates_initial=self.method != "psls")
             if "start" in options:
@@ -140,9 +140,18 @@ def recipe_for(study: Study, problem: Problem, method: Any, options: Mapping[str
     return Recipe(method, options, start)
 
 
+def _limits(problem: Problem) -> Array:
+    """How many measurements (F,) are censored."""
+    if problem.sides is None:
+        return np.zeros(problem.fits, dtype=int)
+    return per_fit((problem.measured & (problem.sides != 0)).sum(axis=(1, 2)), problem.fits)
+
+
 def _too_few(problem: Problem, method: str) -> Array:
     counts, noise = problem.counts, problem.noise
-    short = counts.sum(axis=1) < max(problem.unknowns + bool(noise.count), 1)
+    # Limits alone have no finite optimum, and too few values beside them are fitted exactly.
+    values = counts.sum(axis=1) - _limits(problem)
+    short = values < max(problem.unknowns + bool(noise.count), 1)
     least = 5 if noise.spline else 1
     if METHODS[method].direct or noise.count:
         needed = noise.pooled(counts) < least * noise.estimated
@@ -170,8 +179,11 @@ def _shortage(problem: Problem, fit: int) -> DataError:
             f"Too few rows: {listed(blank)} has no measured value in a series. Drop the column, to "
             'have it taken as hidden, or use method="ml" with `sigma` given or pooled.'
         )
+    limits = _limits(problem)[fit]
     return DataError(
-        f"Too few rows: {counts.sum()} measurement(s) cannot give {problem.unknowns} unknown(s)"
+        f"Too few rows: {counts.sum() - limits} measurement(s)"
+        + (f", with {limits} censored," if limits else "")
+        + f" cannot give {problem.unknowns} unknown(s)"
         f"{' and the noise' if problem.noise.count else ''}. Add rows, or give some unknowns in "
         "`initial` or `fixed`."
     )

@@ -12,6 +12,10 @@ from .._observations.problem import Problem
 from .._stacks import Stacked, per_series
 from .._types import Array, Mask
 
+NOT_DETERMINED = (
+    "The data does not determine every parameter, so the optimum is not unique. "
+    "Hold one of those with an infinite standard error with `fixed`, or simplify the model."
+)
 _LOADING = 1e-6  # squared share of a flat direction, above which a quantity is not determined
 
 

@@ -200,13 +200,15 @@ def _place_moments(
 ) -> Array:
     """Move the parameters that time a step or a dose so that it falls inside the record."""
     system, doses = problem.system, problem.doses
-    moments = [(moment, 1.5) for moment in balance.moments]
-    if doses is not None:
-        used = np.unique(doses.choice[..., 0][doses.choice[..., 0] >= 0])
-        moments += [(doses.expressions[j], 4.0) for j in used]  # a lag is short beside the record
+    knowns, start = problem.knowns[:: problem.group, None], problem.t0[:: problem.group, None]
+    moments = [(moment, start, 1.5) for moment in balance.moments]
+    # A lag, or an infusion's duration, is short beside the record.
+    for field, origin, skew in ((0, start, 4.0), (2, 0 * start, 2.0)):
+        if doses is not None:
+            used = np.unique(doses.choice[..., field])
+            moments += [(doses.expressions[j], origin, skew) for j in used[used >= 0]]
     placed = np.zeros(parameters.shape[2], dtype=bool)
-    knowns, t0 = problem.knowns[:: problem.group, None], problem.t0[:: problem.group, None]
-    for moment, skew in moments:
+    for moment, t0, skew in moments:
         inside = [
             j for j, symbol in enumerate(system.symbols) if moment.has(symbol) and not placed[j]
         ]

@@ -18,6 +18,8 @@ from .._system.noise import Family
 from .._system.system import System
 from .._types import Array, Mask
 
+TIME, AMOUNT, DURATION = range(3)  # the fields of a dose
+
 
 @dataclass(frozen=True)
 class Input(Stacked):
@@ -127,6 +129,15 @@ class Problem(Stacked):
     def doses_move(self) -> bool:
         expressions = self.doses.expressions if self.doses else ()
         return any(expression.has(*self.system.symbols) for expression in expressions)
+
+    @property
+    def timing(self) -> Array:
+        """Which parameters (p,) move a step in time, or a dose's start or end."""
+        moments = list(self.system.switches.values())
+        if self.doses is not None:
+            used = np.unique(self.doses.choice[..., ::2])
+            moments += [self.doses.expressions[j] for j in used[used >= 0]]
+        return np.array([any(m.has(s) for m in moments) for s in self.system.symbols], dtype=bool)
 
     def own(self, unknowns: Array) -> Array:
         """Each series' free initial states (S, q), from unknowns (F, unknowns)."""

@@ -10,7 +10,7 @@ from ..._errors import FitError
 from ..._observations.problem import Problem
 from ..._types import Array
 from .. import likelihood
-from ..records import Estimates, no_faults
+from ..records import NOT_DETERMINED, Estimates, no_faults
 from ..scales import owners
 from .regression import Solution, solve_ladder
 from .sandwich import sandwich
@@ -126,7 +126,7 @@ def record(
         clustered,
         solution.faults,
         no_faults(problem.fits),
-    )
+    ).failing(covariance.is_flat(), FitError(NOT_DETERMINED))
     if np.isfinite(prepared.spread.sum() + covariance.shared.sum() + unknowns.sum()):
         return estimates
     unusable = ~np.isfinite(

@@ -55,7 +55,7 @@ def plan_for(system: System, families: tuple[Family, ...]) -> Plan:
     slopes = [response.diff(value) for response, value in zip(responses, values)]
     regressions, rates = [], [sp.S.Zero] * len(system.states)
     for stage in ladder(system).stages:
-        columns = []
+        columns: list[Expr] = []
         for q, offset, terms in zip(stage.equations, stage.offsets, stage.terms):
             columns += map(corrected, (offset, *terms))
             rates[q] = corrected(offset) + sum(

@@ -162,7 +162,8 @@ def _names(scheme: Scheme, regression: Regression) -> list[str]:
             list(system.parameters)[owners(scheme.problem)[j]]
             for j in coefficient_places(scheme, regression)
         ]
-    return [system.show(coefficient) for coefficient in regression.stage.coefficients]
+    named = {symbol: name for name, symbol in system.parameters.items()}
+    return [named.get(c) or system.show(c) for c in regression.stage.coefficients]
 
 
 def _faults(
@@ -184,14 +185,12 @@ def _faults(
         faults, ~np.isfinite(lengths).all(axis=0), DataError(str(place.error(message)))
     )
     for j in np.flatnonzero(collinear.any(axis=0)):
-        others = (
-            f"those of {listed(names[:j])}" if j else "nothing: it is 0 or constant once integrated"
-        )
+        before = f"adds nothing to those of {listed(names[:j])}"
         message = (
-            f"The terms are collinear on these data: that of {names[j]!r} adds nothing to "
-            f"{others}. Drop a term, hold a parameter with `fixed`, or use data "
-            "in which the states "
-            'move more. method="ml" shows which combination is determined.'
+            f"The terms are collinear on these data: that of {names[j]!r} "
+            f"{before if j else 'is 0, or constant once integrated'}. Drop a term, hold a "
+            "parameter with `fixed`, or use data in which the states move more. "
+            'method="ml" shows which combination is determined.'
         )
         faults = with_fault(faults, collinear[:, j], DataError(str(place.error(message))))
     message = (

@@ -21,6 +21,8 @@ from ..records import Covariance
 from .regression import Solution, row_shares, series_means
 from .schemes import Scheme
 
+_FLAT = 1e-14  # of the scaled Z'WD: a smaller eigenvalue is lost in rounding
+
 
 def _products(left: Array, right: Array) -> Array:
     """Σ over rows of left (j, S, N) times right (k, S, N): (S, j, k)."""
@@ -75,23 +77,32 @@ def sandwich(
         back = coding.swapaxes(1, 2)
         bread, filling, scores = back @ bread @ coding, back @ filling @ coding, back @ scores
         cross, slope = cross @ coding, slope @ coding
-    inverse = _inverse(per_fit(bread, problem.fits))
+    inverse, flat, sizes = _inverse(per_fit(bread, problem.fits))
+    outer = sizes[:, :, None] * sizes[:, None]
     shared = inverse @ per_fit(filling, problem.fits) @ inverse.swapaxes(1, 2)
     cross = cross @ per_series(inverse, series).swapaxes(1, 2)
     exists = np.zeros(problem.fits, dtype=bool)
     if clustered:
-        between, exists = jackknife(problem, bread, scores[..., 0], np.zeros_like(shared))
+        between, exists = jackknife(problem, bread, scores[..., 0], flat * outer)
         shared = np.where(exists[:, None, None], between, shared)
         cross = cross * ~per_series(exists, series)[:, None, None]
-    own, units = meat[:, p:, p:], np.ones((series, problem.shared + len(free)))
-    return Covariance(
-        shared, slope, cross, own, np.zeros_like(shared), np.zeros_like(own), units
-    ), exists
+    own = meat[:, p:, p:]
+    own_units = scales[list(free), :, 0].T / np.sqrt(scheme.weights[list(free)].sum(axis=2).T + 1)
+    units = np.concatenate([per_series(1 / sizes, series), own_units], axis=1)
+    parts = shared, slope, cross, own, flat / outer, np.zeros_like(own), units
+    return Covariance(*parts), exists
 
 
-def _inverse(matrix: Array) -> Array:
+def _inverse(matrix: Array) -> tuple[Array, Array, Array]:
+    """The inverse (F, P, P); and, scaled by the `sizes` (F, P), the projector on what is flat."""
     sizes = np.sqrt(np.abs(np.einsum("fii->fi", matrix)))
     outer = sizes[:, :, None] * sizes[:, None]
-    return np.asarray(
-        solve_each(matrix / outer, np.broadcast_to(np.eye(matrix.shape[1]), matrix.shape)) / outer
+    matrix, flat = matrix / outer, np.zeros(matrix.shape)
+    inverse = solve_each(matrix, np.broadcast_to(np.eye(matrix.shape[1]), matrix.shape))
+    singular = ~(np.abs(inverse) < 1 / _FLAT).all(axis=(1, 2)) & np.isfinite(matrix).all(
+        axis=(1, 2)
     )
+    if singular.any():
+        inverse[singular] = np.linalg.pinv(matrix[singular], 100 * _FLAT)
+        flat[singular] = np.eye(matrix.shape[1]) - inverse[singular] @ matrix[singular]
+    return inverse / outer, flat, sizes

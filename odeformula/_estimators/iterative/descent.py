@@ -6,19 +6,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._observations.problem import Problem
 from ..._stacks import Stacked, join, per_series, put, take, take_each
 from ..._types import Array
 from .. import likelihood
+from ..scales import owners
 from .linearise import Point, Task, advance, along, series_step
 from .normal import Normal
 
-CONVERGED, STALLED, OUT_OF_STEPS, UNSOLVABLE = range(4)
+CONVERGED, STALLED, OUT_OF_STEPS, UNSOLVABLE, _CORNERED = range(5)
 
 _RESOLUTION = 3e-9  # of the data's size: the solvers cannot place a curve more finely
 _FAILURES = 10  # rejected steps in a row, after which a fit has stalled
 _NEARLY = 0.03  # standard errors: a fit that stalls this close to its optimum has converged
 FINAL = 1e-4  # standard errors: the tolerance of a descent whose last step is taken on trust
 _LINEAR = 0.01  # of an unknown: the most that such a step may move it
+_CORNER_ROUNDS = 2
 _LONGEST = 2.5  # the longest step of a search, in factors of e
 
 
@@ -37,7 +40,7 @@ class Progress(Stacked):
 @dataclass(frozen=True)
 class Outcome(Stacked):
     point: Point
-    step: Array  # (F, unknowns) the full step from there
+    step: Array  # (F, unknowns) the last step, if it is small enough to take on trust
     status: Array
     index: Array
 
@@ -61,7 +64,30 @@ def resolution(task: Task, point: Point) -> Array:
 
 
 def descend(task: Task, point: Point, tolerance: float, steps: int) -> Outcome:
-    """Iterate each fit until less than `tolerance` standard errors are left to go."""
+    """Iterate each fit until less than `tolerance` standard errors are left to go.
+
+    At a corner, as when a dose's time meets a sample's, the optimum has a gradient and every step
+    fails. The other unknowns then go on alone, and all are tried once more.
+    """
+    outcome, fits = _descend(task, point, tolerance, steps), task.problem.fits
+    for _ in range(_CORNER_ROUNDS if task.units is None else 0):
+        if not (cornered := outcome.status == _CORNERED).any():
+            break
+        some, point = take_each(cornered, fits, task, outcome.point)
+        held = replace(some, problem=_with_moments_held(some.problem, point.unknowns))
+        point = _descend(held, point, tolerance, steps).point
+        outcome = put(outcome, cornered, _descend(some, point, tolerance, steps), fits)
+    return replace(outcome, status=np.where(outcome.status == _CORNERED, CONVERGED, outcome.status))
+
+
+def _with_moments_held(problem: Problem, unknowns: Array) -> Problem:
+    held = np.zeros(problem.unknowns, dtype=bool)
+    held[: problem.shared] = problem.timing[owners(problem)]
+    lower, upper = (np.where(held, unknowns, bound) for bound in (problem.lower, problem.upper))
+    return replace(problem, lower=lower, upper=upper)
+
+
+def _descend(task: Task, point: Point, tolerance: float, steps: int) -> Outcome:
     fits = task.problem.fits
     radius = np.full(fits, np.inf if task.units is None else _LONGEST / 2)
     going = Progress(
@@ -82,7 +108,8 @@ def descend(task: Task, point: Point, tolerance: float, steps: int) -> Outcome:
         left = np.where(leap.any(axis=1) & (tolerance <= FINAL), size + 1, size) - finest
         status = _status(task, point, going, full, left, tolerance, count == steps)
         if (done := status >= 0).any():
-            outcome = Outcome(point, full, status, going.index)
+            trusted = (status == CONVERGED) & (going.failures < _FAILURES)
+            outcome = Outcome(point, np.where(trusted[:, None], full, 0.0), status, going.index)
             ended.append(outcome if done.all() else take(outcome, done, fits))
             if done.all():
                 break
@@ -127,13 +154,12 @@ def _status(
         moves = along(point.moves, series_step(task.problem, 0 * full))
         magnitudes = np.abs(point.flows.states).max(axis=1, keepdims=True) + point.allowance
         close &= _sum(task, np.abs(moves) > 0.02 * magnitudes) == 0
-    system, stalled = task.problem.system, going.failures >= _FAILURES
-    if stalled.any():
-        # At a corner, as when a step's time meets a sample's, the optimum has a gradient.
-        cornered = system.steps_move or task.problem.doses_move or system.jumps_with_state
+    problem, stalled = task.problem, going.failures >= _FAILURES
+    status = np.where(stalled, STALLED, OUT_OF_STEPS if last else -1)
+    if stalled.any() and (problem.timing.any() or problem.system.jumps_with_state):
         closed = step_size(task, point, 0 * full) <= _NEARLY**2 + resolution(task, point)
-        close |= stalled & ((size <= _NEARLY**2) | (cornered & closed))
-    status = np.where(close, CONVERGED, np.where(stalled, STALLED, OUT_OF_STEPS if last else -1))
+        status[stalled & closed] = _CORNERED
+    status[close | (stalled & (size <= _NEARLY**2))] = CONVERGED
     return np.where(point.valid & np.isfinite(size), status, UNSOLVABLE)
 
 

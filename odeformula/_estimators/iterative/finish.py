@@ -7,7 +7,7 @@ import numpy as np
 from ..._errors import FitError
 from ..._stacks import at, per_fit, per_series
 from .. import likelihood
-from ..records import Estimates, no_faults
+from ..records import NOT_DETERMINED, Estimates, no_faults
 from .descent import CONVERGED, OUT_OF_STEPS, STALLED, UNSOLVABLE, Outcome
 from .linearise import Task, along, series_step
 from .normal import Normal
@@ -20,17 +20,13 @@ _FAULTS = {
     OUT_OF_STEPS: "The estimates were still moving when the budget of steps ran out: the best "
     f"fit may need a parameter to be infinite or zero. {_MENDS}",
 }
-_FLAT = (
-    "The data does not determine every parameter, so the optimum is not unique. "
-    "Hold one of those with an infinite standard error with `fixed`, or simplify the model."
-)
 
 
 def finish(method: str, task: Task, outcome: Outcome, cov_type: str | None) -> Estimates:
     """Take the last small step, and give the covariance s²(J'J)⁻¹ there."""
     problem, point, noise = task.problem, outcome.point, task.problem.noise
     converged, solved = outcome.status == CONVERGED, outcome.status != UNSOLVABLE
-    step = np.where(converged[:, None], outcome.step, 0.0)
+    step = outcome.step
     change = series_step(problem, step) * per_series(converged, problem.series)[:, None]
     unknowns = np.where(
         solved[:, None], np.clip(point.unknowns + step, problem.lower, problem.upper), np.nan
@@ -75,7 +71,7 @@ def finish(method: str, task: Task, outcome: Outcome, cov_type: str | None) -> E
         means,
         states,
     )
-    estimates = estimates.failing(covariance.is_flat() & solved, FitError(_FLAT))
+    estimates = estimates.failing(covariance.is_flat() & solved, FitError(NOT_DETERMINED))
     for status, message in _FAULTS.items():
         estimates = estimates.failing(outcome.status == status, FitError(message))
     return estimates

@@ -26,7 +26,7 @@ from .starts import direct_guess, measured_states, states_from
 
 _LINKS = 12  # at least, in the mesh from a good start
 SEARCH_LINKS = (40, 64, 160)  # and in that of each round of the search
-_QUICK_STEPS = 25
+QUICK_STEPS = 25  # for a start that is expected to be good
 _SEARCHED_TOGETHER = 16  # fits
 _FINALISTS = 4
 _NOISIER = 2  # times the direct fit's σ, beyond which a curve has missed the data
@@ -42,7 +42,7 @@ def fit_ml(problem: Problem, start: Array | None = None, cov_type: str | None = 
     if ready.any():
         some = problem if ready.all() else problem.pick(ready)
         rows, spread = measured_states(some), guess.spread[ready]
-        best = from_start(some, known[ready], rows, spread, cov_type, _QUICK_STEPS)
+        best = from_start(some, known[ready], rows, spread, cov_type, QUICK_STEPS)
     if best is None or not ready.all():
         blank = blank_estimates(problem, "ml", FitError("No start was found."), solved=True)
         best = blank if best is None else put(blank, ready, best, fits)

@@ -12,8 +12,8 @@ from ..._types import Array, Mask
 from ..direct.bcls import fit_integrals
 from ..direct.scope import obstacle
 from ..records import Estimates
-from .collocation import check_size
-from .ml import fit_ml, looks_wrong
+from .collocation import STEPS, check_size
+from .ml import QUICK_STEPS, fit_ml, looks_wrong
 from .shooting import solver_loop
 from .starts import direct_guess
 
@@ -31,7 +31,8 @@ def fit_nls(problem: Problem, start: Array | None = None, cov_type: str | None =
         np.full(unknowns.shape, np.nan) if start is None else np.broadcast_to(start, unknowns.shape)
     )
     unknowns = np.where(np.isnan(given), unknowns, given)
-    estimates = solver_loop(problem, unknowns, guess.spread, cov_type)
+    steps = QUICK_STEPS if start is None else STEPS
+    estimates = solver_loop(problem, unknowns, guess.spread, cov_type, steps)
     again: Mask = np.isnan(unknowns).any(axis=1)
     if start is None:
         again |= looks_wrong(problem, estimates, guess.noise)

@@ -19,7 +19,7 @@ from ..._solver.march import march
 from ..._stacks import Stacked, join, per_series, take
 from ..._types import Array
 from .. import likelihood
-from .descent import CONVERGED, UNSOLVABLE, descend
+from .descent import UNSOLVABLE, descend
 from .draws import Starts, copies, random_starts
 from .linearise import Task, along, begin, relative_noise, series_step
 from .starts import guide_on, measured_states
@@ -108,11 +108,8 @@ class Search:
         point = begin(task, starts.unknowns, candidates.states, candidates.spread)
         outcome = descend(task, point, tolerance, steps)
         # Each is judged as if it had closed its defects and, if it is that near, taken its step.
-        point, step = (
-            outcome.point,
-            np.where((outcome.status == CONVERGED)[:, None], outcome.step, 0),
-        )
-        means = point.means + along(point.jacobian, series_step(task.problem, step))
+        point = outcome.point
+        means = point.means + along(point.jacobian, series_step(task.problem, outcome.step))
         cost, spread = _cost(task, means, point.spread)
         cost[outcome.status == UNSOLVABLE] = np.inf
         return Candidates(

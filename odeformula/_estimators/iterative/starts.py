@@ -54,9 +54,10 @@ def direct_guess(problem: Problem) -> Guess:
             replace(problem, coding=None, lower=free, upper=free), "trapezoid", False
         )
         noise = np.where(problem.noise.estimated & problem.noise.sigmas, prepared.spread, np.nan)
-        parameters = prepared.guess
-        if parameters is None:
+        if prepared.guess is None:
             parameters = solve_ladder(prepared.scheme, prepared.scales, final=False).shared
+        else:
+            parameters = prepared.guess
         if unreached := [system.symbols.index(symbol) for symbol in ladder(system).unreached]:
             draws = draw(problem, 15, np.random.default_rng(0)).parameters
             parameters[:, unreached] = np.median(draws, axis=1)[:, unreached]
