@@ -1,0 +1,108 @@
+"""The benchmark's simulated data, and each contender's whole call from a table to its estimates.
+
+The data follow the paper's two designs. Peers start from the true values.
+"""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from scipy.integrate import odeint
+from scipy.optimize import curve_fit
+
+import odeformula as odf
+
+FITZHUGH = "dV/dt = C*(V - V^3/3 + R); dR/dt = -(V - a + b*R)/C"
+FITZHUGH_TRUTH = {"C": 3.0, "a": 0.34, "b": 0.2, "V0": -1.0, "R0": 1.0}
+LOGISTIC = "d(log X) = a - b*X"
+LOGISTIC_TRUTH = {"a": 0.8, "b": 0.0015, "z0": np.log(2)}
+
+
+def fitzhugh_rates(states, _, C, a, b):
+    V, R = states
+    return C * (V - V**3 / 3 + R), -(V - a + b * R) / C
+
+
+def log_logistic(t, a, b, z0):
+    return np.log(a / (b + (a * np.exp(-z0) - b) * np.exp(-a * t)))
+
+
+@cache
+def _fitzhugh_curve(rows):
+    t, (C, a, b, *start) = np.linspace(0, 20, rows), FITZHUGH_TRUTH.values()
+    return t, odeint(fitzhugh_rates, start, t, (C, a, b), rtol=1e-11, atol=1e-12)
+
+
+def fitzhugh_table(seed, rows=201):
+    t, curve = _fitzhugh_curve(rows)
+    V, R = (curve + np.random.default_rng(seed).normal(0, 0.05, curve.shape)).T
+    return pd.DataFrame({"t": t, "V": V, "R": R})
+
+
+def logistic_table(seed, rows=21, series=1):
+    t = np.tile(np.linspace(0, 20, rows), series)
+    z = log_logistic(t, **LOGISTIC_TRUTH) + np.random.default_rng(seed).normal(0, 0.2, len(t))
+    return pd.DataFrame({"well": np.repeat(np.arange(series), rows), "t": t, "X": np.exp(z)})
+
+
+def ours(formula, data, method, **arguments):
+    fit = odf.ode(formula, data, **arguments).fit(method)
+    return fit.params, fit.bse
+
+
+def ours_each(data, method):
+    return odf.ode(LOGISTIC, data, groups="well").fit_each(method).table, None
+
+
+def ols(formula, data):
+    import statsmodels.formula.api as smf
+
+    fit = smf.ols(formula, data).fit()
+    return fit.params, fit.bse
+
+
+def _lmfit(residuals, truth):
+    import lmfit
+
+    found = lmfit.minimize(lambda p: residuals(**p.valuesdict()), lmfit.create_params(**truth))
+    return found.params.valuesdict(), {name: p.stderr for name, p in found.params.items()}
+
+
+def lmfit_fitzhugh(data):
+    t, seen = data["t"].to_numpy(), data[["V", "R"]].to_numpy()
+
+    def residuals(C, a, b, V0, R0):
+        return (odeint(fitzhugh_rates, [V0, R0], t, (C, a, b)) - seen).ravel()
+
+    return _lmfit(residuals, FITZHUGH_TRUTH)
+
+
+def lmfit_logistic(t, z):
+    def residuals(a, b, z0):
+        return odeint(lambda log_x, _: a - b * np.exp(log_x), [z0], t)[:, 0] - z
+
+    return _lmfit(residuals, LOGISTIC_TRUTH)
+
+
+def closed_form(t, z):
+    with np.errstate(all="ignore"):
+        values, covariance = curve_fit(log_logistic, t, z, list(LOGISTIC_TRUTH.values()))
+    return dict(zip(LOGISTIC_TRUTH, values)), np.sqrt(np.diag(covariance))
+
+
+def loop(fit, data):
+    fits = [fit(w["t"].to_numpy(), np.log(w["X"].to_numpy())) for _, w in data.groupby("well")]
+    return pd.DataFrame([params for params, _ in fits]), [bse for _, bse in fits]
+
+
+def pysindy_fitzhugh(data):
+    """Told the true terms, with smoothed derivatives. It gives no standard errors."""
+    import pysindy
+
+    library = pysindy.GeneralizedLibrary(
+        [pysindy.PolynomialLibrary(1), pysindy.CustomLibrary([lambda v: v**3])],
+        inputs_per_library=[[0, 1], [0]],
+    )
+    model = pysindy.SINDy(pysindy.STLSQ(0.03), library, pysindy.SmoothedFiniteDifference())
+    rate_v, rate_r = model.fit(data[["V", "R"]].to_numpy(), data["t"].to_numpy()).coefficients()
+    return {"C": rate_v[2], "a": rate_r[0] * rate_v[2], "b": -rate_r[2] * rate_v[2]}, None

@@ -1,0 +1,210 @@
+"""Our time over a peer's, in one run on the same simulated data, with the accuracy of each.
+
+    python -m tests.benchmarks.speed [--scale 1] [PART ...]
+
+A time is the median of whole calls, from the formula and a fresh table to estimates and standard
+errors. The contenders take turns. An error is the root mean square relative error of the rates'
+parameters. `--scale` shrinks every size, for a quick look.
+"""
+
+import argparse
+import subprocess
+import sys
+import time
+import tracemalloc
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import odeformula as odf
+from tests.benchmarks import contenders as c
+
+ROOT = Path(__file__).parents[2]
+README_COMMAND = [
+    "fit", "d(log X) ~ 1 + I(X)", "data/paramecium.csv",
+    "--time", "day", "--where", "colony=A", "--initial", "X=2",
+]  # fmt: skip
+FITZHUGH_RATES = {name: c.FITZHUGH_TRUTH[name] for name in "Cab"}
+LOGISTIC_RATES = {name: c.LOGISTIC_TRUTH[name] for name in "ab"}
+clock = time.perf_counter
+
+
+def race(table, calls, repeats):
+    """Each call's median seconds and its results. A first, untimed turn warms them all."""
+    seconds, results = [[] for _ in calls], [[] for _ in calls]
+    for seed in range(repeats + 1):
+        data = table(seed)
+        for call, times, found in zip(calls, seconds, results):
+            started = clock()
+            found.append(call(data))
+            times.append(clock() - started)
+    return [np.median(times[1:]) for times in seconds], results
+
+
+def error(results, truth):
+    shares = [np.asarray(params[name]) / truth[name] - 1 for params, _ in results for name in truth]
+    return f"{np.sqrt(np.mean(np.square(shares))):.2%}"
+
+
+def row(work, peer, seconds, most=None, errors=("", "")):
+    ratio = seconds[0] / seconds[1]
+    return {
+        "work": work, "peer": peer,
+        "ours, ms": f"{1e3 * seconds[0]:.1f}", "peer, ms": f"{1e3 * seconds[1]:.1f}",
+        "ratio": f"{ratio:.3f}",
+        "target": "" if most is None else f"{most:.3g} {'met' if ratio <= most else 'MISSED'}",
+        "our error": errors[0], "peer's error": errors[1],
+    }  # fmt: skip
+
+
+def single(size):
+    calls = [
+        partial(c.ours, c.FITZHUGH, method="bcls"),
+        partial(c.ols, "R ~ V + I(V**3)"),
+        c.pysindy_fitzhugh,
+        partial(c.ours, c.FITZHUGH, method="ml", sigma="pooled"),
+        c.lmfit_fitzhugh,
+    ]
+    (bcls, ols, sindy, ml, lmfit), results = race(c.fitzhugh_table, calls, size(200))
+    errors = [error(results[i], FITZHUGH_RATES) for i in (0, 2, 3, 4)]
+    gap = max(
+        abs(params[name] - theirs[name]) / bse[name]
+        for (params, bse), (theirs, _) in zip(*results[3:])
+        for name in FITZHUGH_RATES
+    )
+    yield row("BCLS, 201 rows", "smf.ols", (bcls, ols), 1, (errors[0], ""))
+    yield row("BCLS, 201 rows", "PySINDy", (bcls, sindy), None, errors[:2])
+    yield row("ml, 201 rows", f"lmfit (within {gap:.0e} s.e.)", (ml, lmfit), 1 / 8, errors[2:])
+
+
+def first_call(size):
+    """In a new process whose imports are done, so that no cache of sympy's helps."""
+    script = (
+        "import sys, time, statsmodels.regression.linear_model\n"
+        "from tests.benchmarks import contenders as c\n"
+        "c.ours('d(X) = -k*X', c.logistic_table(0), sys.argv[1])\n"
+        "for seed in (0, 1):\n"
+        "    data, started = c.fitzhugh_table(seed), time.perf_counter()\n"
+        "    c.ours(c.FITZHUGH, data, sys.argv[1])\n"
+        "    print(time.perf_counter() - started)"
+    )
+    for method in ("bcls", "ml"):
+        runs = [np.array(python("-c", script, method).split(), float) for _ in range(size(3))]
+        yield row(f"{method}, a new formula", "our next call", np.median(runs, axis=0))
+
+
+def bootstrap(size):
+    def ours(data, replicates=size(1000)):
+        draws = odf.ode(c.LOGISTIC, data).fit("bcls").bootstrap(replicates, seed=0)
+        return draws.bse, draws.conf_int()
+
+    seconds = race(c.logistic_table, [ours, partial(c.ols, "np.log(X) ~ t")], size(30))[0]
+    yield row(f"bootstrap, {size(1000):,} replicates", "smf.ols", seconds, 25)
+
+
+def long_table(size):
+    rows = size(10**6)
+    calls = [partial(c.ours, c.FITZHUGH, method="bcls"), partial(c.ols, "R ~ V + I(V**3)")]
+    seconds, results = race(partial(c.fitzhugh_table, rows=rows), calls, size(5))
+    script = (
+        "import resource; from tests.benchmarks import contenders as c\n"
+        f"c.ours(c.FITZHUGH, c.fitzhugh_table(0, {rows}), 'bcls')\n"
+        "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
+    )
+    peak = int(python("-c", script)) / (1e6 if sys.platform == "darwin" else 1e3)
+    errors = error(results[0], FITZHUGH_RATES), ""
+    yield row(f"BCLS, {rows:,} rows ({peak:.0f} MB in all)", "smf.ols", seconds, 5, errors)
+
+
+def plates(size):
+    for method, series, name, peer, most in (
+        ("bcls", size(10_000), "curve_fit loop", c.closed_form, 1 / 20),
+        ("ml", size(1000), "lmfit loop", c.lmfit_logistic, 1 / 8),
+    ):
+        calls = [partial(c.ours_each, method=method), partial(c.loop, peer)]
+        seconds, results = race(partial(c.logistic_table, series=series), calls, size(3))
+        errors = [error(found, LOGISTIC_RATES) for found in results]
+        yield row(f"fit_each, {method}, {series:,} curves", name, seconds, most, errors)
+
+
+def growth(size):
+    def rows(method, count, seed):
+        return partial(c.ours, c.FITZHUGH, c.fitzhugh_table(seed, max(count, 50)), method)
+
+    def pooled(count, seed):
+        data = c.logistic_table(seed, series=count)
+        return partial(c.ours, c.LOGISTIC, data, "ml", groups="well")
+
+    def each(method, count, seed):
+        return partial(c.ours_each, c.logistic_table(seed, series=count), method)
+
+    def replicates(count, seed):
+        fit = odf.ode(c.LOGISTIC, c.logistic_table(seed)).fit("bcls")
+        return lambda: fit.bootstrap(count, seed=0).bse
+
+    for work, job, count in (
+        ("rows, BCLS", partial(rows, "bcls"), size(100_000)),
+        ("rows, ml", partial(rows, "ml"), size(5000)),
+        ("series, pooled ml", pooled, size(200)),
+        ("series, fit_each BCLS", partial(each, "bcls"), size(10_000)),
+        ("series, fit_each ml", partial(each, "ml"), size(500)),
+        ("replicates, bootstrap", replicates, size(5000)),
+    ):
+
+        def jobs(seed, job=job, count=count):
+            return job(10 * count, seed), job(count, seed)
+
+        seconds = race(jobs, [lambda pair: pair[0](), lambda pair: pair[1]()], size(5))[0]
+        large, small = map(peak_bytes, jobs(0))
+        work = f"{10 * count:,} {work} (memory ×{large / small:.1f})"
+        yield row(work, "a tenth of them", seconds, 13)
+
+
+def cold(size):
+    commands = [
+        ["-m", "odeformula", *README_COMMAND],
+        ["-m", "odeformula", "--help"],
+        ["-c", "import statsmodels.api"],
+    ]
+    calls = [lambda _, command=command: python(*command) for command in commands]
+    fit, usage, peer = race(int, calls, size(7))[0]
+    yield row("the README's command", "import statsmodels.api", (fit, peer), 1.5)
+    yield row("--help", "import statsmodels.api", (usage, peer), 0.1)
+
+
+def peak_bytes(call):
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def python(*arguments):
+    command = [sys.executable, *arguments]
+    return subprocess.run(command, cwd=ROOT, check=True, capture_output=True, text=True).stdout
+
+
+PARTS = {f.__name__: f for f in (single, first_call, bootstrap, long_table, plates, growth, cold)}
+
+
+def run(parts, scale):
+    def size(full):
+        return max(round(full * scale), min(full, 20) if full > 200 else 1)
+
+    return pd.DataFrame([line for part in parts for line in PARTS[part](size)])
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; all by default")
+    parser.add_argument("--scale", type=float, default=1.0)
+    flags = parser.parse_args()
+    print(run(flags.parts or PARTS, flags.scale).to_string(index=False))
+
+
+if __name__ == "__main__":
+    main()
