@@ -2,100 +2,63 @@
 
 from __future__ import annotations
 
-import io
-import os
 from argparse import Namespace
-from pathlib import Path
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 from .._api.model import Model, ode
 from .._errors import FormulaError, warn
 from .._estimators.methods import METHODS
-from .._files.reader import read_numbered
-from .._files.writing import check_target, write_atomically
-from . import output, values
-from .parser import BY_NAME, READING
+from . import output, targets, values
+from .parser import BY_NAME
+from .tables import read_tables
 
-_PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+
+@dataclass(frozen=True)
+class Outcome:
+    result: Any  # what is plotted, saved or reported
+    formats: dict[str, Callable[[], str]]
+    succeeded: bool
 
 
 def run(flags: Namespace) -> bool:
-    """Do what the flags ask, and say whether every fit converged."""
-    targets = _targets(flags)
-    options = {
-        name: getattr(flags, name) for name in ("quadrature", "smoother", "smooth", "cov_type")
-    }
-    options |= {name: values.by_name(name, getattr(flags, name)) for name in ("bandwidth", "start")}
-    options = {name: value for name, value in options.items() if value is not None}
+    """Do what the flags ask, and say whether the fit succeeded."""
+    paths = targets.checked(flags)
     command = _compare if flags.command == "compare" else _each if flags.each else _fit
-    result, text, converged = command(_model(flags), flags, options)
-    for name, path in targets.items():
-        if name == "plot":
-            _save_plot(result, path)
-        else:
-            getattr(result, name)(path)
-    print(text)
-    return converged
-
-
-def _targets(flags: Namespace) -> dict[str, Path]:
-    """The files to write, checked before any work is done."""
-    sources = [
-        "/dev/stdin" if path == "-" else path
-        for path in (flags.data, flags.inputs, flags.doses)
-        if path
-    ]
-    given = {name: getattr(flags, name, None) for name in ("save", "report", "plot")}
-    targets = {
-        name: check_target(path, sources) for name, path in given.items() if path is not None
-    }
-    if len({os.path.realpath(path) for path in targets.values()}) < len(targets):
-        raise FormulaError("Two outputs have the same file. Give each its own.")
-    if "plot" in targets and targets["plot"].suffix.lower() not in _PICTURES:
-        raise FormulaError(f"--plot needs a file that ends in {', '.join(_PICTURES)}.")
-    if getattr(flags, "each", False) and (targets.keys() - {"plot"} or flags.format == "latex"):
-        raise FormulaError(
-            "--each gives a table and a plot: it takes no --save, --report or --format latex."
-        )
-    if getattr(flags, "n_jobs", None) is not None and not flags.each:
-        raise FormulaError("--n-jobs belongs to --each.")
-    return targets
+    outcome = command(_model(flags), flags, _options(flags))
+    text = outcome.formats[flags.format]()
+    try:
+        targets.write(outcome.result, paths)  # first, as printing ends at a closed pipe
+    finally:
+        print(text)
+    return outcome.succeeded
 
 
 def _model(flags: Namespace) -> Model:
-    reading = {name: getattr(flags, name) for name in READING if getattr(flags, name) is not None}
-    reading |= {"long": tuple(flags.long)} if flags.long else {}
-    reading |= {"keep": values.names(flags.keep)} if flags.keep else {}
-    table = values.keep_rows(_read(flags.data, reading), flags.where)
-    shared = {
-        name: reading[name] for name in ("decimal", "dayfirst", "encoding") if name in reading
-    }
+    arguments = {name: values.by_name(name, getattr(flags, name)) for name in BY_NAME}
+    tables = read_tables(flags)
     return ode(
         flags.formula,
-        table,
         time=flags.time,
         t0=flags.t0 and values.number_or_text(flags.t0),
-        groups=values.names(flags.groups, list(table.columns)),
-        inputs=flags.inputs and read_numbered(flags.inputs, **shared),
-        doses=flags.doses and read_numbered(flags.doses, **shared),
-        **{name: values.by_name(name, getattr(flags, name)) for name in BY_NAME},
+        groups=values.names(flags.groups, list(tables["data"].columns)),
+        **arguments,
+        **tables,
     )
 
 
-def _read(path: str, reading: dict[str, Any]) -> Any:
-    """A sheet given in digits is that of this name if there is one, and else that position."""
-    try:
-        return read_numbered(path, **reading)
-    except ValueError as error:
-        if path == "-" or not reading.get("sheet", "").isdecimal() or "no sheet" not in str(error):
-            raise
-    return read_numbered(path, **reading | {"sheet": int(reading["sheet"])})
+def _options(flags: Namespace) -> dict[str, Any]:
+    words = ("quadrature", "smoother", "smooth", "cov_type")
+    options = {name: getattr(flags, name) for name in words}
+    options |= {name: values.by_name(name, getattr(flags, name)) for name in ("bandwidth", "start")}
+    return {name: value for name, value in options.items() if value is not None}
 
 
-def _fit(model: Model, flags: Namespace, options: dict[str, Any]) -> tuple[Any, str, bool]:
+def _fit(model: Model, flags: Namespace, options: dict[str, Any]) -> Outcome:
     fit = model.fit(flags.method, **options)
     if flags.format == "csv":  # a table has no place for the cautions
-        for note in fit.notes[not fit.converged :]:
+        for note in fit.notes[0 if fit.converged else 1 :]:  # `fit` has warned of a failure
             warn(note)
     formats = {
         "text": lambda: fit.summary().as_text(),
@@ -103,22 +66,21 @@ def _fit(model: Model, flags: Namespace, options: dict[str, Any]) -> tuple[Any, 
         "json": lambda: output.as_json(output.fit_object(fit)),
         "csv": lambda: output.as_csv(output.fit_table(fit)),
     }
-    return fit, formats[flags.format](), fit.converged
+    return Outcome(fit, formats, fit.converged)
 
 
-def _each(model: Model, flags: Namespace, options: dict[str, Any]) -> tuple[Any, str, bool]:
+def _each(model: Model, flags: Namespace, options: dict[str, Any]) -> Outcome:
     each = model.fit_each(flags.method, 1 if flags.n_jobs is None else flags.n_jobs, **options)
+    table = each.table
     formats = {
-        "text": lambda: f"Method: {each.method}\n{each.table.to_string(index=False)}",
-        "json": lambda: output.as_json(
-            {"method": each.method, "fits": each.table.to_dict("records")}
-        ),
-        "csv": lambda: output.as_csv(each.table),
+        "text": lambda: f"Method: {each.method}\n{output.as_text(table)}",
+        "json": lambda: output.as_json({"method": each.method, "fits": table.to_dict("records")}),
+        "csv": lambda: output.as_csv(table),
     }
-    return each, formats[flags.format](), bool(each.table["converged"].all())
+    return Outcome(each, formats, bool(table["converged"].all()))
 
 
-def _compare(model: Model, flags: Namespace, options: dict[str, Any]) -> tuple[Any, str, bool]:
+def _compare(model: Model, flags: Namespace, options: dict[str, Any]) -> Outcome:
     from .._api.comparison import compare
 
     methods = values.names(flags.methods) or list(METHODS)
@@ -127,29 +89,20 @@ def _compare(model: Model, flags: Namespace, options: dict[str, Any]) -> tuple[A
         for m in methods
     }
     if unused := [name for name in options if not any(name in mine for mine in taken.values())]:
-        raise FormulaError(
-            f"None of the methods {', '.join(methods)} takes --{unused[0].replace('_', '-')}."
-        )
+        flag = unused[0].replace("_", "-")
+        raise FormulaError(f"--{flag} is no option of {' or '.join(methods)}. Leave it out.")
     comparison = compare(model, taken)
-    fits, messages = comparison.fits, comparison.table.loc["message"]
+    fits, table = comparison.fits, comparison.table
+
+    def described(method: str) -> dict[str, Any]:
+        if method in fits:
+            return output.fit_object(fits[method])
+        return {"error": table.loc["message", method]}
+
     formats = {
         "text": lambda: comparison.summary().as_text(),
         "latex": comparison.to_latex,
-        "json": lambda: output.as_json(
-            {
-                m: output.fit_object(fits[m]) if m in fits else {"error": messages[m]}
-                for m in methods
-            }
-        ),
-        "csv": lambda: output.as_csv(comparison.table.rename_axis("name").reset_index()),
+        "json": lambda: output.as_json({method: described(method) for method in methods}),
+        "csv": lambda: output.as_csv(table.rename_axis("name").reset_index()),
     }
-    return comparison, formats[flags.format](), any(fit.converged for fit in fits.values())
-
-
-def _save_plot(result: Any, path: Path) -> None:
-    import matplotlib
-
-    matplotlib.use("Agg")
-    buffer = io.BytesIO()
-    result.plot().savefig(buffer, format=path.suffix[1:].lower(), dpi=130)
-    write_atomically(path, buffer.getvalue())
+    return Outcome(comparison, formats, any(fit.converged for fit in fits.values()))

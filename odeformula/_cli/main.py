@@ -9,13 +9,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._errors import FitError, OdeformulaError
-from .parser import build_parser
+from .parser import parse
 
 FITTED, FAILED, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 0, 1, 2, 130, 141
-
-
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"odeformula: warning: {message}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -23,26 +19,55 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
+        return FITTED if _run(arguments) else FAILED
+    except OdeformulaError as error:
+        _say(f"error: {error}")
+        return FAILED if isinstance(error, FitError) else BAD_INPUT
+    except MemoryError:
+        _say("error: There is not enough memory. Fit fewer rows or series at a time.")
+        return FAILED
+    except OSError as error:  # from printing; files have messages of their own
+        _drop_output()
+        if isinstance(error, BrokenPipeError):
+            return PIPE_CLOSED
+        _say(f"error: {error}")
+        return BAD_INPUT
+    except BaseException as error:
+        if not _is_interruption(error):
+            raise
+        _say("interrupted")
+        return INTERRUPTED
+
+
+def _run(arguments: Sequence[str] | None) -> bool:
+    try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            flags = build_parser().parse_args(arguments)
-            from .commands import run
+            flags = parse(arguments)
+            from .commands import run  # slow to import, and --help does not need it
 
-            succeeded = run(flags)
-            sys.stdout.flush()
-        return FITTED if succeeded else FAILED
-    except OdeformulaError as error:
-        print(f"odeformula: error: {error}", file=sys.stderr)
-        return FAILED if isinstance(error, FitError) else BAD_INPUT
-    except KeyboardInterrupt:
-        print("odeformula: interrupted", file=sys.stderr)
-        return INTERRUPTED
-    except BrokenPipeError:
-        # Python flushes again as it exits, and would complain again.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return PIPE_CLOSED
-    except (ImportError, RuntimeError) as error:
-        # Ctrl-C while a compiled module loads arrives as one of these.
-        if not isinstance(error.__cause__ or error.__context__, KeyboardInterrupt):
-            raise
-        return INTERRUPTED
+            return run(flags)
+    finally:
+        print(end="", flush=True)
+
+
+def _say(message: str) -> None:
+    if sys.stderr is not None:
+        print(f"odeformula: {message}", file=sys.stderr)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    _say(f"warning: {message}")
+
+
+def _drop_output() -> None:
+    """Python flushes again as it exits, and would complain again."""
+    if sys.stdout is sys.__stdout__:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+
+
+def _is_interruption(error: BaseException | None) -> bool:
+    """Ctrl-C while a module loads can arrive inside another error."""
+    while error is not None and not isinstance(error, KeyboardInterrupt):
+        error = error.__cause__ or error.__context__
+    return error is not None

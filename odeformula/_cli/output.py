@@ -29,24 +29,15 @@ def as_json(value: Any) -> str:
 
 
 def fit_object(fit: Results) -> dict[str, Any]:
-    names = [
-        "method",
-        "converged",
-        "params",
-        "bse",
-        "pvalues",
-        "sigma",
-        "dispersion",
-        "nobs",
-        "df_resid",
-        "ssr",
-    ]
-    names += ["notes"] if fit._fitted.direct else ["llf", "aic", "bic", "notes"]
+    names = ["method", "converged", "params", "bse", "pvalues", "sigma", "dispersion"]
+    names += ["nobs", "df_resid", "ssr", "notes"]
+    maximised = not fit._fitted.direct  # else the likelihood would mislead
     ends = fit.conf_int()
     intervals = {name: list(pair) for name, pair in zip(ends.index, ends.to_numpy())}
     return {
         "formula": fit.model.formula,
         **{name: getattr(fit, name) for name in names},
+        **{name: getattr(fit, name) if maximised else None for name in ("llf", "aic", "bic")},
         "conf_int": intervals,
     }
 
@@ -62,6 +53,12 @@ def fit_table(fit: Results) -> pd.DataFrame:
         "ci_upper": ends[1],
     }
     return pd.DataFrame(columns).rename_axis("name").reset_index()
+
+
+def as_text(table: pd.DataFrame) -> str:
+    """pandas' own format keeps six decimals, which leaves a small estimate no digits."""
+    lines = table.to_string(index=False, float_format="{:.6g}".format).splitlines()
+    return "\n".join(line.rstrip() for line in lines)
 
 
 def _inert(cell: Any) -> Any:

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import argparse
+import os
+from collections.abc import Sequence
 
 from .. import __version__
+from .._errors import nearest
 
 _EXAMPLE = """example:
-  odeformula fit "d(log X) ~ 1 + I(X)" data/paramecium.csv --time day --where colony=A --initial X=2
+  odeformula fit "d(log X) ~ 1 + I(X)" data/paramecium.csv \\
+      --time day --where colony=A --initial X=2
 
 exit status: 0 fitted, 1 the fit failed, 2 bad input"""
 
@@ -19,10 +23,9 @@ BY_NAME = {
     "noise": "normal, lognormal, poisson or negbin; or NAME=...",
     "sigma": "a number, pooled or spline; or NAME=number",
     "weights": "inverse variances, '1/sd^2'; or NAME=...",
-    "censored": "V=below for a true/false column, or 'V=<' for cells like <100",
-    "interpolate": "u=linear",
+    "censored": "V=COLUMN or V=above:COLUMN if true there; 'V=<' for cells like <100",
+    "interpolate": "u=linear, for an input that is not held between rows",
 }
-READING = ("sheet", "sep", "decimal", "encoding", "dayfirst", "header", "wide", "long", "keep")
 
 
 def _command(
@@ -48,7 +51,7 @@ def _command(
     )
     model.add_argument("--groups", action="append", metavar="COLUMN", help="tells series apart")
     for flag, meaning in BY_NAME.items():
-        model.add_argument(f"--{flag}", action="append", metavar="...", help=meaning)
+        model.add_argument(f"--{flag}", action="append", metavar="NAME=...", help=meaning)
     model.add_argument("--inputs", metavar="FILE", help="a table of known functions of time")
     model.add_argument("--doses", metavar="FILE", help="a table with time, state, amount, duration")
 
@@ -67,18 +70,18 @@ def _command(
         )
     method.add_argument("--quadrature", help="trapezoid, left or spline")
     method.add_argument(
-        "--bandwidth", action="append", metavar="...", help="a number or a rule; or NAME=..."
+        "--bandwidth", action="append", metavar="H", help="a number or a rule; or NAME=..."
     )
     method.add_argument("--smoother", help="r or numpy")
     method.add_argument("--smooth", help="terms or states")
-    method.add_argument("--start", action="append", metavar="...", help="k=0.5")
+    method.add_argument("--start", action="append", metavar="NAME=...", help="k=0.5; never needed")
     method.add_argument("--cov-type", help="nonrobust or cluster")
 
     reading = parser.add_argument_group("reading the data")
-    reading.add_argument("--sheet", help="a workbook's sheet, by name or by number from 0")
+    reading.add_argument("--sheet", help="the name of a workbook's sheet")
     reading.add_argument("--sep", help="the separator: a character, tab or space")
     reading.add_argument("--decimal", help="the decimal mark: . or ,")
-    reading.add_argument("--encoding")
+    reading.add_argument("--encoding", help="if not UTF-8, UTF-16 or Windows-1252")
     reading.add_argument(
         "--dayfirst", action=argparse.BooleanOptionalAction, help="how to read 03/04/2020"
     )
@@ -103,7 +106,8 @@ def _command(
     return parser
 
 
-def build_parser() -> argparse.ArgumentParser:
+def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+    """The flags; on a mistake in them, or after --help, the program exits."""
     parser = argparse.ArgumentParser(
         "odeformula",
         description="Fit a differential equation as you would a regression.",
@@ -114,4 +118,31 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     _command(commands, "fit", "Fit a formula to a table, and print the summary.")
     _command(commands, "compare", "Fit by several methods, and print them side by side.")
-    return parser
+    flags, unknown = parser.parse_known_args(arguments)
+    if mistake := _unknown(unknown, flags) or _conflict(flags):
+        commands.choices[flags.command].error(mistake)
+    return flags
+
+
+def _unknown(words: list[str], flags: argparse.Namespace) -> str | None:
+    if not words:
+        return None
+    if not words[0].startswith("--"):
+        return f"{words[0]!r} is one word too many. Put whatever holds spaces in quotes."
+    flag = words[0].partition("=")[0]
+    known = vars(flags).keys() - {"command", "formula", "data"}
+    close = nearest(flag[2:], [name.replace("_", "-") for name in known])
+    return f"There is no flag {flag}. " + (f"Did you mean --{close}?" if close else "See --help.")
+
+
+def _conflict(flags: argparse.Namespace) -> str | None:
+    each = getattr(flags, "each", False)
+    if os.path.isfile(flags.formula):
+        return f"The formula comes first, and then the file {flags.formula!r}."
+    if [flags.data, flags.inputs, flags.doses].count("-") > 1:
+        return "Only one table can come from standard input."
+    if each and (flags.save is not None or flags.report is not None or flags.format == "latex"):
+        return "--each gives a table and a plot: it takes no --save, --report or --format latex."
+    if getattr(flags, "n_jobs", None) is not None and not each:
+        return "--n-jobs belongs to --each."
+    return None

@@ -6,52 +6,85 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
-import pandas as pd
+from .._errors import FormulaError
 
-from .._errors import DataError, FormulaError, choices
-from .._observations.columns import Sheet, text_of
+_ENCLOSED = re.compile(r"`[^`]*`|\([^()]*\)|\[[^\[\]]*\]")
+_EQUALS = re.compile(r"(?<![<>!=])=(?!=)")  # and no part of a comparison
+_NEXT_PAIR = re.compile(rf",(?=[^,=]+{_EQUALS.pattern})")
+_FOR_ALL_NAMES = ("noise", "sigma", "weights", "bandwidth")
 
-# A comma starts another pair only outside brackets, and before NAME=.
-_NEXT_PAIR = re.compile(r",(?![^()]*\))(?=[^,=]+(?<![<>!])=(?!=))")
-_PAIR = re.compile(r"\s*([^=]*[^=<>!\s])\s*=(?!=)\s*(.*)", re.DOTALL)
+
+def _masked(text: str) -> str:
+    """The text with whatever is in brackets or backticks blotted out, place for place."""
+    count = 1
+    while count:
+        text, count = _ENCLOSED.subn(lambda match: "_" * len(match[0]), text)
+    return text
+
+
+def _parts(texts: Sequence[str]) -> list[str]:
+    """A comma starts another part only outside brackets, and before NAME=."""
+    parts = []
+    for text in texts:
+        commas = [-1, *(match.start() for match in _NEXT_PAIR.finditer(_masked(text))), len(text)]
+        parts += [text[start + 1 : end] for start, end in zip(commas, commas[1:])]  # noqa: RUF007
+    return parts
+
+
+def pairs(flag: str, texts: Sequence[str], form: str = "NAME=VALUE") -> list[tuple[str, str]]:
+    found = []
+    for part in _parts(texts):
+        sign = _EQUALS.search(_masked(part))
+        pair = (part[: sign.start()].strip(), part[sign.end() :].strip()) if sign else ("", "")
+        if not all(pair):
+            raise FormulaError(f"--{flag} takes {form}, not {part!r}.")
+        found.append(pair)
+    return found
 
 
 def number_or_text(text: str) -> float | str:
     try:
-        return float(text)
+        return text.strip() if "_" in text else float(text)
     except ValueError:
         return text.strip()
 
 
 def _bounds(text: str) -> tuple[Any, ...]:
-    ends = [end.strip() for end in re.split("[:,]", text.strip("()[] "))]
+    """LOW:HIGH, or a pair as in Python. A bare 0,5 might be a decimal comma, so it is neither."""
+    ends = text[1:-1].split(",") if text[0] + text[-1] in ("()", "[]") else text.split(":")
     if len(ends) != 2:
         raise FormulaError(f"--bounds takes NAME=LOW:HIGH, as in k=0:10 or k=0:, not {text!r}.")
-    return tuple(None if end.lower() in ("", "none") else number_or_text(end) for end in ends)
+    return tuple(None if end.strip() in ("", "None") else number_or_text(end) for end in ends)
+
+
+def _censoring(text: str) -> str | dict[str, str]:
+    """A column or a mark; or sides with their columns, as in below:low,above:high."""
+    sides = [re.fullmatch(r"\s*(below|above):(.+)", part) for part in text.split(",")]
+    found = {side[1]: side[2].strip() for side in sides if side}
+    return found if len(found) == len(sides) else text
+
+
+_CONVERTERS: dict[str, Callable[[str], Any]] = {
+    "bounds": _bounds,
+    "weights": str,
+    "censored": _censoring,
+}
 
 
 def by_name(flag: str, texts: Sequence[str] | None) -> Any:
     """A dict from NAME=VALUE pairs, or the one value that holds for every name."""
     if texts is None:
         return None
-    converters: dict[str, Callable[[str], Any]] = {
-        "bounds": _bounds,
-        "weights": str,
-        "censored": str.strip,
-    }
-    convert = converters.get(flag, number_or_text)
-    parts = [part for text in texts for part in _NEXT_PAIR.split(text)]
-    pairs = [_PAIR.fullmatch(part) for part in parts]
-    if flag in ("noise", "sigma", "weights", "bandwidth") and pairs == [None]:
-        return convert(parts[0])
+    convert, form = _CONVERTERS.get(flag, number_or_text), "NAME=VALUE"
+    if flag in _FOR_ALL_NAMES:
+        if len(texts) == 1 and not _EQUALS.search(_masked(texts[0])):
+            return convert(texts[0])
+        form = "one value for all names, or NAME=VALUE for each"
     found = {}
-    for part, pair in zip(parts, pairs):
-        if pair is None or not pair[2]:
-            raise FormulaError(f"--{flag} takes NAME=VALUE, not {part!r}.")
-        if pair[1] in found:
-            raise FormulaError(f"--{flag} gives {pair[1]!r} twice. Keep one.")
-        found[pair[1]] = convert(pair[2])
+    for name, value in pairs(flag, texts, form):
+        if name in found:
+            raise FormulaError(f"--{flag} gives {name!r} twice. Keep one.")
+        found[name] = convert(value)
     return found
 
 
@@ -62,24 +95,3 @@ def names(texts: Sequence[str] | None, whole: Sequence[str] = ()) -> list[str] |
     return [
         name.strip() for text in texts for name in ([text] if text in whole else text.split(","))
     ]
-
-
-def keep_rows(table: pd.DataFrame, conditions: Sequence[str] | None) -> pd.DataFrame:
-    """Rows that match in every column named; a column named twice may have either value."""
-    wanted: dict[str, Any] = {}
-    for condition in (part for text in conditions or () for part in _NEXT_PAIR.split(text)):
-        name, equals, value = (part.strip() for part in condition.partition("="))
-        if not equals:
-            raise FormulaError(f"--where takes COLUMN=VALUE, not {condition!r}.")
-        column = Sheet(table).find(name, "--where")
-        words = text_of(table[column])
-        match = words == value
-        if not match.any() and table[column].dtype.kind in "fiu":
-            match = (table[column] == number_or_text(value)).to_numpy()
-        if not match.any():
-            raise DataError(
-                f"--where: no row has {column} = {value!r}. "
-                f"{choices(value, dict.fromkeys(words), 'values')}"
-            )
-        wanted[column] = match | wanted.get(column, False)
-    return table[np.all(list(wanted.values()), axis=0)] if wanted else table

@@ -13,12 +13,16 @@ from .._errors import DataError
 
 
 def check_target(path: Any, sources: Iterable[Any]) -> Path:
-    """The path to write, unless it is one of the files that were read."""
+    """The path to write, unless it is in no folder, or is one of the files that were read."""
     if not isinstance(path, (str, os.PathLike)):
         raise DataError(f"A file's path is needed, not {path!r}.")
-    target = Path(path).expanduser()
+    target = Path(os.path.expanduser(path))
+    if os.path.isdir(target):
+        raise DataError(f"{str(path)!r} is a folder. Give the path of a file in it.")
+    if "\0" in str(target) or not os.path.isdir(target.parent):
+        raise DataError(f"{str(path)!r} cannot be written: there is no such folder. Make it first.")
     for source in sources:
-        if os.path.exists(source) and target.exists() and os.path.samefile(source, target):
+        if os.path.exists(source) and os.path.exists(target) and os.path.samefile(source, target):
             raise DataError(
                 f"{str(path)!r} is an input file, and is never replaced. Choose another name."
             )

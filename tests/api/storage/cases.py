@@ -1,7 +1,7 @@
 """A small fit of each method and feature. `python -m tests.api.storage.cases` stores the new ones.
 
-The files in `format-1` were written by odeformula 0.1.0, and are never written again: later versions
-must load them. Beside each, `expected.json` has what its fit gave before it was saved. The data is
+The files in `format-1` were written by odeformula 0.1.0, and are never written again: later
+versions must load them. `expected.json` has what each fit gave before it was saved. The data is
 simulated, but for Gause's *Paramecium* counts.
 """
 

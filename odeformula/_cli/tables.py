@@ -1,0 +1,79 @@
+"""The tables that the flags name, with the rows that `--where` keeps."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+
+import numpy as np
+import pandas as pd
+
+from .._errors import DataError, choices
+from .._files.reader import read_numbered
+from .._observations.columns import Sheet, text_of
+from .._system.names import match_name
+from .._types import Mask
+from . import values
+
+_NOTATION = ("decimal", "dayfirst", "encoding")  # these hold for every file
+_LAYOUT = ("sheet", "sep", "header", "wide", "long")  # and these for the data alone
+# In a table of doses or inputs these label no series, whatever they mean in the data.
+_OWN_COLUMNS = ("t", "time", "state", "amount", "duration")
+
+
+def read_tables(flags: Namespace) -> dict[str, pd.DataFrame]:
+    """The data, and any inputs and doses, under the names of `ode`'s arguments."""
+    notation = {name: getattr(flags, name) for name in _NOTATION}
+    layout = {name: getattr(flags, name) for name in _LAYOUT}
+    tables = {
+        "data": read_numbered(flags.data, keep=values.names(flags.keep), **notation, **layout)
+    }
+    for name in ("inputs", "doses"):
+        if getattr(flags, name) is not None:
+            tables[name] = read_numbered(getattr(flags, name), **notation)
+    wanted = _wanted(tables["data"], flags.where or [])
+    tables["data"] = _kept(tables["data"], wanted)
+    if wanted and tables["data"].empty:
+        raise DataError("--where: no row meets all the conditions. Drop one.")
+    own = {*_OWN_COLUMNS, (flags.time or "t").casefold()}
+    labels = {name: allowed for name, allowed in wanted.items() if name.casefold() not in own}
+    for name in tables.keys() - {"data"}:
+        tables[name] = _for_kept_series(tables[name], labels)
+    return tables
+
+
+def _wanted(data: pd.DataFrame, conditions: list[str]) -> dict[str, list[str]]:
+    """The values to keep, by column; a column named twice may have either value."""
+    wanted: dict[str, list[str]] = {}
+    for name, value in values.pairs("where", conditions, "COLUMN=VALUE and no other comparison"):
+        column = Sheet(data).find(name, "--where")
+        if not _matches(data[column], value).any():
+            raise DataError(
+                f"--where: no row has {column} = {value!r}. "
+                + ("For several values, give --where for each. " if "," in value else "")
+                + choices(value, dict.fromkeys(text_of(data[column])), "values")
+            )
+        wanted.setdefault(column, []).append(value)
+    return wanted
+
+
+def _kept(table: pd.DataFrame, wanted: dict[str, list[str]]) -> pd.DataFrame:
+    for column, allowed in wanted.items():
+        table = table[np.any([_matches(table[column], value) for value in allowed], axis=0)]
+    return table
+
+
+def _for_kept_series(table: pd.DataFrame, labels: dict[str, list[str]]) -> pd.DataFrame:
+    """A study's inputs or doses, for the series kept. A label that all now share is dropped."""
+    columns = {match_name(name, table.columns): allowed for name, allowed in labels.items()}
+    wanted = {column: allowed for column, allowed in columns.items() if column is not None}
+    shared = [column for column, allowed in wanted.items() if len(allowed) == 1]
+    return _kept(table, wanted).drop(columns=shared)
+
+
+def _matches(cells: pd.Series, value: str) -> Mask:
+    if cells.dtype.kind in "fiu":
+        return np.asarray(cells == values.number_or_text(value))
+    words = text_of(cells)
+    return np.asarray(
+        (words == value) | ((words == f"{value} 00:00:00") & (cells.dtype.kind == "M"))
+    )
