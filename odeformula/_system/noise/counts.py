@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._types import Array
+from ..functions import Expr
 from .base import Family
 
 # An iterate may dip to a mean of zero or less. Below this the cost goes on as a parabola,
@@ -22,6 +23,10 @@ class Counts(Family):
     def tails(self, y: Array, mean: Array, spread: Array) -> tuple[Array, Array]:
         """P(Y ≤ y) and P(Y > y)."""
         raise NotImplementedError
+
+    def variance(self, value: Expr, factor: Expr) -> Expr:
+        """Poisson's. A family that is not `correctable` is given a factor of 0."""
+        return factor * value
 
     def cost(self, y: Array, mean: Array, spread: Array, side: Array | None) -> Array:
         floored = np.maximum(mean, _SMALLEST_MEAN)

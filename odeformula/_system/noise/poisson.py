@@ -34,9 +34,6 @@ class Poisson(Counts):
     def draw(self, random: np.random.Generator, mean: Array, spread: Array) -> Array:
         return np.asarray(random.poisson(np.maximum(mean, 0)), dtype=float)
 
-    def variance(self, value: Expr, factor: Expr) -> Expr:
-        return factor * value
-
     def unbiased(
         self, product: Expr, value: Expr, factor: Expr, measured: frozenset[Expr]
     ) -> Expr | None:
