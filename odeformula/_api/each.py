@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import DataError, choices, warn
+from .._errors import warn
 from .._inference import derived
 from .._inference.fitted import Fitted
-from .._observations.series import as_read
 from .._stacks import per_series
 from .tables import derived_table
 
@@ -96,19 +95,13 @@ class EachResults:
         return plot_each(self._fitted, wanted[:_PANELS], columns)
 
     def _series(self, groups: Any) -> list[int]:
-        labels = self._fitted.study.groups.labels
+        known = self._fitted.study.groups
         if groups is None:
-            return list(range(len(labels)))
-        keys = list(zip(*map(as_read, self._fitted.study.groups.keys.values())))
-        places = {", ".join(key): s for s, key in enumerate(keys)}
-        places |= {label: s for s, label in enumerate(labels)}
-        chosen = groups if pd.api.types.is_list_like(groups) else [groups]
-        wanted = [", ".join(as_read(g if isinstance(g, (tuple, list)) else [g])) for g in chosen]
-        if unknown := [label for label in wanted if label not in places]:
-            raise DataError(
-                f"There is no group {unknown[0]!r}. {choices(unknown[0], labels, 'groups')}"
-            )
-        return [places[label] for label in wanted]
+            return list(range(len(known)))
+        one = isinstance(groups, tuple) and len(groups) == len(known.columns) > 1
+        one = one and not any(isinstance(part, (tuple, list)) for part in groups)
+        several = pd.api.types.is_list_like(groups) and not one
+        return [known.find(label) for label in (groups if several else [groups])]
 
     def __repr__(self) -> str:
         return repr(self.table)

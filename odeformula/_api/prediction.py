@@ -16,11 +16,12 @@ from .._inference.fitted import Fitted
 from .._observations import windows
 from .._observations.cells import for_each_observed
 from .._observations.columns import Sheet, with_index_as_columns
-from .._observations.forecast import at_times, check_times, scenario
+from .._observations.forecast import at_times, check_times, repeats_input, scenario
 from .._observations.inputs import Timeline, time_column
 from .._observations.measurements import check_initial, weights_about
 from .._observations.problem import Problem
 from .._observations.request import initial_values
+from .._observations.schedule import check_doses
 from .._observations.series import arrange, as_read
 from .._observations.study import Study
 from .._solver.integrate import initial_states
@@ -42,11 +43,12 @@ class Query:
         line = _timeline(study, times)
         if not len(line.times):
             raise DataError("There are no times to predict. Give at least one.")
+        beside_times = inputs is None
         if _is_table(times):
             _check_covariates(study, line)
-            inputs = _inputs_in(study, line.sheet, inputs)
-        tables = [None if table is None else as_table(table) for table in (inputs, doses)]
-        problem = scenario(study, initial_values(initial), *tables)
+            inputs = _inputs_in(study, line, inputs)
+        inputs, doses = (None if table is None else as_table(table) for table in (inputs, doses))
+        problem = scenario(study, initial_values(initial), inputs, doses, beside_times)
         places, real = arrange(line.series, line.times, len(study.groups))
         place = np.empty(len(line.times), dtype=np.intp)
         place[places[real]] = np.nonzero(real)[1]
@@ -54,7 +56,7 @@ class Query:
         check_times(study, problem)
         for note in windows.notes_on_new_times(study.problem, problem.times, real):
             warn(note)
-        changed = problem.initial != study.problem.initial or any(t is not None for t in tables)
+        changed = problem.initial != study.problem.initial or not (inputs is None and doses is None)
         return cls(problem, changed, _labels(study, line), (line.series, place), line)
 
     def table(self, names: list[str], values: Array) -> pd.DataFrame:
@@ -100,12 +102,15 @@ def _check_covariates(study: Study, line: Timeline) -> None:
                 )
 
 
-def _inputs_in(study: Study, sheet: Sheet, inputs: Any) -> Any:
-    """A table of times may bring the inputs too, as statsmodels' new `exog` does."""
-    grouping = {column.casefold() for column in study.groups.columns}
-    keys = [column for column in sheet.frame if column.casefold() in grouping]
+def _inputs_in(study: Study, line: Timeline, inputs: Any) -> Any:
+    """A table of times may bring new inputs too, as statsmodels' new `exog` does.
+
+    Some of the data's own rows are no new input: they lack what happened between them.
+    """
+    sheet, keys = line.sheet, line.sheet.groups
     names = [known.name for known in study.system.knowns if known.kind == "column"]
     given = [name for name in names if name in sheet.frame and name not in keys]
+    given = [name for name in given if not repeats_input(study, line, name)]
     if given and inputs is not None:
         raise DataError(
             f"{listed(given)} is in the table of times, and `inputs` is given too. Keep one."
@@ -115,7 +120,10 @@ def _inputs_in(study: Study, sheet: Sheet, inputs: Any) -> Any:
 
 
 def _require_curves(fitted: Fitted, query: Query, values: Array) -> None:
-    states = len(fitted.system.states)
+    states, study, problem = len(fitted.system.states), fitted.study, query.problem
+    if problem.doses is not study.problem.doses or problem.knowns is not study.problem.knowns:
+        parameters = problem.parameters(fitted.estimates.unknowns)
+        check_doses(problem, study.clock, study.groups, parameters)
     if query.changed and not np.isfinite(values[..., :states]).all():
         with np.errstate(all="ignore"):
             start = initial_states(query.problem, fitted.estimates.unknowns)[0]

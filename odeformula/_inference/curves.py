@@ -68,7 +68,7 @@ def require_solved(problem: Problem, values: Array) -> None:
     """Refuse states (S, N, n) that the solver did not reach."""
     if (failed := ~np.isfinite(values).all(axis=2)).any():
         raise FitError(
-            f"The equations could not be solved as far as t = {problem.times[failed].min():g}: the "
+            f"The equations could not be solved as far as t = {problem.times[failed].max():g}: the "
             "solution blows up, or leaves the domain of a log or a root. Ask for earlier times, or "
             "check the parameters' signs."
         )

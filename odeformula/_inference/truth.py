@@ -14,6 +14,7 @@ from .._language.statements import parse_formula
 from .._observations.cells import checked_weights, for_each_observed
 from .._observations.measurements import weights_about
 from .._observations.request import Request, finite_number, numbers_by_name
+from .._observations.schedule import check_doses
 from .._observations.study import Study, assemble
 from .._observations.unknowns import value_array
 from .._solver.integrate import initial_states
@@ -47,7 +48,11 @@ class Truth:
             )
         table = request.data.drop(columns=names, errors="ignore")
         table = table.assign(**dict.fromkeys(observed, np.nan))
-        study = assemble(replace(request, data=table, bounds={}, simulated=True))
+        request = replace(request, data=table, bounds={}, simulated=True)
+        study = assemble(request)
+        # A column of measurements in another letter case is not the truth's either.
+        if stray := [q.column for q in study.system.observed if q.name not in observed]:
+            study = assemble(replace(request, data=table.drop(columns=stray)))
         given = numbers_by_name(params, "params", '{"k": 0.5}')
         unknowns = value_array(given, "params", study.system, study.coefficients, study.groups)
         if missing := [name for name, value in zip(study.names, unknowns[0]) if np.isnan(value)]:
@@ -55,6 +60,7 @@ class Truth:
                 f"There is no value for {listed(missing)}. Give parameters in "
                 "`params`, and states in `initial`."
             )
+        check_doses(study.problem, study.clock, study.groups, study.problem.parameters(unknowns))
         values = values_at(study.problem, unknowns, study.system.quantities)
         require_solved(study.problem, values[..., : len(study.system.states)])
         return cls(study, unknowns, values)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
-from .._errors import FormulaError, choices
+from .._errors import FormulaError, choices, listed
 from .._language.arithmetic import Node, parse_text
 from .._system.compiled import Compiled
 from .._system.expressions import build
@@ -25,6 +25,8 @@ from .problem import Noise, Problem
 from .request import finite_number, one_of
 
 _SIDES = {"<": -1, "≤": -1, ">": 1, "≥": 1}
+_WEIGHTS_AS_TEXT = '`weights` is arithmetic of columns, as text: {"X": "1/sd^2"}.'
+_POOL = -1  # the pool of sigma="pooled"; any other is the place of its one name
 
 
 def for_each_observed(value: Any, system: System, argument: str) -> list[Any]:
@@ -42,6 +44,8 @@ def for_each_observed(value: Any, system: System, argument: str) -> list[Any]:
                 f"`{argument}` names {key!r}, which is not observed. "
                 + choices(key, names, "observed names")
             )
+        if values[places[match]] is not None:
+            raise FormulaError(f"`{argument}` gives {names[places[match]]!r} twice. Keep one.")
         values[places[match]] = item
     return values
 
@@ -69,8 +73,19 @@ def noise_model(system: System, noise: Any, sigma: Any) -> Noise:
                     f"`sigma` is a standard deviation and must be positive, not {value!r}. Leave "
                     'it out to have it estimated; method="ls" makes no correction.'
                 )
-    pools = tuple(-1 if rule == "pooled" and has else c for c, has in enumerate(has_sigma))
+    pools = tuple(_POOL if rule == "pooled" and has else c for c, has in enumerate(has_sigma))
     return Noise(families, tuple(known), pools, spline=rule == "spline")
+
+
+def notes_on_pooling(system: System, noise: Noise) -> list[str]:
+    """The caution for one σ over scales whose units cannot agree."""
+    pooled = [c for c, pool in enumerate(noise.pools) if pool == _POOL]
+    if len({noise.families[c].scale.name for c in pooled}) < 2:
+        return []
+    return [
+        f"One sigma is pooled over {listed([system.observed[c].name for c in pooled])}, whose "
+        'noise is on different scales, so it mixes units. Drop sigma="pooled", or name one `noise`.'
+    ]
 
 
 def _family(system: System, quantity: Quantity, name: Any) -> Family:
@@ -151,11 +166,13 @@ def read_weights(sheet: Sheet, problem: Problem, weights: Any, cells: dict[str, 
     """Every row's weights (rows, c), unchecked, given the observed columns' numbers in `cells`."""
     system = problem.system
     out = np.ones((len(sheet.frame), len(system.observed)))
+    if isinstance(weights, dict) and len(weights) == len(out) > len(system.observed):
+        raise FormulaError(_WEIGHTS_AS_TEXT)  # a column itself, as statsmodels takes it
     for c, text in enumerate(for_each_observed(weights, system, "weights")):
         if text is None:
             continue
         if not isinstance(text, str):
-            raise FormulaError('`weights` is arithmetic of columns, as text: {"X": "1/sd^2"}.')
+            raise FormulaError(_WEIGHTS_AS_TEXT)
         if problem.noise.families[c].counts:
             raise FormulaError(
                 f"{system.observed[c].name!r} is a count, whose variance follows from its mean, "

@@ -68,13 +68,8 @@ class Sheet:
             )
         if kind not in "fiub":
             values = self._from_text(column, cells.astype(object))
-        elif isinstance(cells.dtype, np.dtype):
-            values = np.asarray(cells.array, dtype=float)
         else:
-            values = cells.to_numpy(dtype=float, na_value=np.nan)
-        if kind == "f" and getattr(cells.dtype, "itemsize", 8) < 8:
-            # A single-precision 0.1 stands for the decimal, which other tables and arguments hold.
-            values = values.astype(f"f{cells.dtype.itemsize}").astype(str).astype(float)
+            values = _floats(cells)
         self.refuse(np.isinf(values), column, "the value {} is infinite", "Mend it or blank it.")
         return values
 
@@ -104,6 +99,21 @@ class Sheet:
         return truth > 0
 
 
+def _is_narrow(cells: pd.Series) -> bool:
+    return bool(cells.dtype.kind == "f" and getattr(cells.dtype, "itemsize", 8) < 8)
+
+
+def _floats(cells: pd.Series) -> Array:
+    if isinstance(cells.dtype, np.dtype):
+        values = np.asarray(cells.array, dtype=float)
+    else:
+        values = cells.to_numpy(dtype=float, na_value=np.nan)
+    if _is_narrow(cells):
+        # A single-precision 0.1 stands for the decimal, which other tables and arguments hold.
+        return values.astype(f"f{cells.dtype.itemsize}").astype(str).astype(float)
+    return values
+
+
 def _number(cell: object) -> float:
     try:
         return np.nan if "_" in str(cell) else float(cell)  # type: ignore[arg-type]
@@ -119,6 +129,8 @@ def text_of(cells: pd.Series) -> Array:
 
 def labels_of(cells: pd.Series) -> pd.Series:
     """Labels, with those that read alike, such as "A" and "A ", or 1 and "1", made one."""
+    if _is_narrow(cells):
+        return pd.Series(_floats(cells), cells.index, name=cells.name)
     if cells.dtype.kind in "fiubMm":
         return cells
     try:

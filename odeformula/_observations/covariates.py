@@ -53,7 +53,7 @@ def _per_series(node: Node, sheet: Sheet, rows: Array) -> pd.Series:
             f"A covariate is a column of the data, and there is no {node.span.text!r}. "
             + choices(column, sheet.frame.columns, "columns")
         )
-    cells = labels_of(sheet.frame[column])
+    cells = labels_of(sheet.frame[column].infer_objects())
     sheet.refuse(text_of(cells) == "", column, "the covariate is blank", "Fill it in.")
     codes, changed = pd.factorize(cells)[0][rows], np.zeros(len(cells), dtype=bool)
     changed[rows[codes != codes[:, :1]]] = True

@@ -29,36 +29,42 @@ def _need(part: Expr) -> str | None:
 
 
 @once_per_system
-def _demands(system: System) -> list[tuple[int, Expr, str, Compiled]]:
-    """A state, an expression of it alone, what that must be, and its compiled form."""
-    symbols, found = [state.symbol for state in system.states], {}
+def _demands(system: System) -> list[tuple[Expr, Expr, str, Compiled]]:
+    """A state or known, an expression of it alone, what that must be, and its compiled form."""
+    found = set()
     sides = [state.transform.symbolic(state.symbol) for state in system.states]
     for rate in (*sides, *system.rates):
         unguarded = rate.xreplace({where: sp.Dummy() for where in rate.atoms(Where)})
         for part in unguarded.atoms(sp.log, sp.Pow, Power):
             base, need = part.args[0], _need(part)
-            inside = list(base.free_symbols)
-            if need and len(inside) == 1 and inside[0] in symbols:
-                found[base, need] = symbols.index(inside[0])
+            if need and len(base.free_symbols) == 1:
+                found.add((*base.free_symbols, base, need))
     return [
-        (i, base, need, Compiled([[symbols[i]]], [base]))
-        for (base, need), i in sorted(found.items(), key=str)
+        (symbol, base, need, Compiled([[symbol]], [base]))
+        for symbol, base, need in sorted(found, key=str)
     ]
 
 
 def check_domains(study: Study) -> None:
+    """Refuse a measured state, or an input among the data, that leaves a term's domain."""
     problem, system = study.problem, study.system
-    for i, base, need, function in _demands(system):
-        c = system.measured_by[i]
-        scale = problem.noise.families[c].scale
-        if scale.unitless and base.is_Symbol:
+    measured = {system.states[i].symbol: c for i, c in system.measured_by.items()}
+    inputs = {known.symbol: known.name for known in system.knowns if known.kind == "column"}
+    for symbol, base, need, function in _demands(system):
+        if (c := measured.get(symbol)) is not None:
+            scale = problem.noise.families[c].scale
+            if scale.unitless and base.is_Symbol:
+                continue
+            column, mend = str(system.observed[c].column), 'Blank the cell, or use method="ml".'
+            cells = study.by_row(scale.inverse(problem.values[..., c]))
+        elif symbol in inputs and inputs[symbol] in study.sheet.frame:
+            column, mend = inputs[symbol], "Mend the cell, or shift the term, as in log(u + 1)."
+            cells = study.sheet.numbers(column)
+        else:
             continue
-        values = function(scale.inverse(problem.values[..., c : c + 1]))[..., 0]
-        if (wrong := _BREAKS[need](values, 0)).any():
-            study.sheet.refuse(
-                study.by_row(wrong),
-                str(system.observed[c].column),
-                f"with the value {{}}, {system.show(base)} is not {need}",
-                "A direct fit works each term out from the data. Blank the cell, "
-                'or use method="ml".',
-            )
+        study.sheet.refuse(
+            _BREAKS[need](function(cells[:, None])[:, 0], 0),
+            column,
+            f"with the value {{}}, {system.show(base)} is not {need}",
+            f"A direct fit works each term out from the data. {mend}",
+        )

@@ -18,14 +18,14 @@ from .._types import Array
 from .clock import Clock, typed_times
 from .columns import Sheet, text_of
 from .inputs import time_column
-from .problem import Doses
+from .problem import AMOUNT, DURATION, TIME, Doses
 from .series import Groups, arrange
 
-_TIME, _AMOUNT, _DURATION = range(3)
 # Text that is a value in each of those fields; any other is arithmetic.
 _NUMBER = r"[-+]?[\d.]+([eE][-+]?\d+)?"
 _ELAPSED = r"(\d+ days? )?\d+:\d\d.*"
-_DATE = r"\d{1,4}(?P<mark>[-/.])\d\d?(?P=mark)\d{1,4}([ T].*)?|\d\d?[- ][^\W\d]{3,}[- ]\d{2,4}.*"
+_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DATE = rf"\d{{1,4}}(?P<mark>[-/.])\d\d?(?P=mark)\d{{1,4}}([ T].*)?|\d\d?[- ]{_MONTH}[- ]\d\d.*"
 _LITERALS = (
     re.compile(f"{_NUMBER}|{_ELAPSED}|{_DATE}"),
     re.compile(_NUMBER),
@@ -35,9 +35,9 @@ _LITERALS = (
 
 def _fields(sheet: Sheet, clock: Clock) -> dict[int, str]:
     """The columns for time, amount and any duration."""
-    fields = {_TIME: time_column(sheet, clock), _AMOUNT: sheet.find("amount", "A dose")}
+    fields = {TIME: time_column(sheet, clock), AMOUNT: sheet.find("amount", "A dose")}
     duration = match_name("duration", sheet.frame.columns)
-    return fields if duration is None else fields | {_DURATION: duration}
+    return fields if duration is None else fields | {DURATION: duration}
 
 
 def _arithmetic(cells: pd.Series, field: int) -> Array:
@@ -51,6 +51,8 @@ def _arithmetic(cells: pd.Series, field: int) -> Array:
 
 def dose_texts(sheet: Sheet, clock: Clock) -> tuple[str, ...]:
     """The distinct pieces of arithmetic in the table."""
+    if sheet.frame.empty:
+        return ()
     columns = [_arithmetic(sheet.frame[name], i) for i, name in _fields(sheet, clock).items()]
     return tuple(dict.fromkeys(text for words in columns for text in words if text))
 
@@ -59,17 +61,15 @@ def read_doses(
     sheet: Sheet, system: System, groups: Groups, clock: Clock, meaning: Callable[[str], Expr]
 ) -> Doses | None:
     """The doses of every series. `meaning` gives the expression for a cell's arithmetic."""
+    if sheet.frame.empty:
+        return None
     fields, target = _fields(sheet, clock), sheet.find("state", "A dose")
-    grouping = {column.casefold() for column in groups.columns}
-    labels = tuple(column for column in sheet.frame if column.casefold() in grouping)
-    if extra := [c for c in sheet.frame if c not in (*fields.values(), target, *labels)]:
+    sheet = groups.labelling(sheet)
+    if extra := [c for c in sheet.frame if c not in (*fields.values(), target, *sheet.groups)]:
         raise DataError(
             f"The doses table has the column(s) {listed(extra)}, which would go unused. It takes "
             "the time, the columns named in `groups`, 'state', 'amount' and 'duration'."
         )
-    if sheet.frame.empty:
-        return None
-    sheet = replace(sheet, groups=labels)
     state, texts = _states(sheet, target, system), dose_texts(sheet, clock)
     numbers, choice = np.zeros((len(state), 3)), np.full((len(state), 3), -1)
     for field, column in fields.items():
@@ -78,9 +78,9 @@ def read_doses(
         if (plain := words == "").any():
             part = replace(sheet, frame=sheet.frame[plain])
             numbers[plain, field] = _READERS[field](part, column, clock)
-    infusion = (numbers[:, _DURATION] > 0) | (choice[:, _DURATION] >= 0)
+    infusion = (numbers[:, DURATION] > 0) | (choice[:, DURATION] >= 0)
     rows, series = groups.assign(sheet)
-    places, real = arrange(series, numbers[rows, _TIME], len(groups))
+    places, real = arrange(series, numbers[rows, TIME], len(groups))
     rows = rows[places]
     return Doses(
         state=np.where(real, state[rows], -1),
@@ -124,15 +124,3 @@ def _read_durations(sheet: Sheet, column: str, clock: Clock) -> Array:
 
 
 _READERS = (_read_times, _read_amounts, _read_durations)
-
-
-def fixed_times(doses: Doses | None, system: System, knowns: Array) -> Array:
-    """Each dose's time (S, D) where no parameter moves it, else infinity."""
-    if doses is None:
-        return np.full((len(knowns), 1), np.inf)
-    times, choice = doses.numbers[..., _TIME], doses.choice[..., _TIME]
-    if doses.expressions:
-        unknown = np.full((1, len(system.parameters)), np.nan)
-        values = system.constants(doses.expressions)(unknown, knowns)[0]
-        times = np.where(choice < 0, times, np.take_along_axis(values, choice, 1))
-    return np.where((doses.state < 0) | np.isnan(times), np.inf, times)

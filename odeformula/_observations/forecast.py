@@ -12,17 +12,21 @@ from .._system.build import check_no_circle, read_expression, state_index
 from .._system.expressions import number
 from .._types import Array
 from .columns import Sheet, side_sheet
-from .doses import fixed_times, read_doses
-from .inputs import Timeline, check_span, input_columns, read_input, varies
+from .doses import read_doses
+from .inputs import Timeline, check_span, input_columns, read_input, value_at, varies
 from .knowns import settle_inputs
-from .moments import check_doses_not_early, landmarks, snap
+from .moments import before, landmarks, snap
 from .problem import Input, Problem
+from .schedule import fixed_times
+from .series import arrange
 from .study import Study
+
+_SAME = 1e-12  # relative, for the rounding in an interpolated input
 
 
 def at_times(problem: Problem, times: Array) -> Problem:
     """The problem with blank rows at `times` (S, N), in any order."""
-    doses = problem.doses and fixed_times(problem.doses, problem.system, problem.knowns)
+    doses = fixed_times(problem.doses, problem.system, problem.knowns)
     times = snap(times, landmarks(problem.t0, doses, problem.inputs))
     blank = np.full((*times.shape, len(problem.noise.families)), np.nan)
     return replace(
@@ -51,11 +55,15 @@ def scenario(
     initial: dict[str, float | str],
     inputs: pd.DataFrame | None,
     doses: pd.DataFrame | None,
+    beside_times: bool = False,
 ) -> Problem:
-    """The study's problem under other conditions. New doses replace all the old ones."""
+    """The study's problem under other conditions. New doses replace all the old ones.
+
+    Inputs that stand `beside_times` in a table may give a constant anew with no row at t0.
+    """
     problem = _with_initial(study.problem, initial) if initial else study.problem
     if sheet := side_sheet(inputs, "inputs"):
-        problem = _with_inputs(study, problem, sheet)
+        problem = _with_inputs(study, problem, sheet, beside_times)
     if sheet := side_sheet(doses, "doses"):
         problem = _with_doses(study, problem, sheet)
     return problem
@@ -73,11 +81,10 @@ def _with_initial(problem: Problem, initial: dict[str, float | str]) -> Problem:
 def _with_doses(study: Study, problem: Problem, sheet: Sheet) -> Problem:
     system, clock, groups = study.system, study.clock, study.groups
     doses = read_doses(sheet, system, groups, clock, lambda t: read_expression(system, t, False))
-    check_doses_not_early(fixed_times(doses, system, problem.knowns), problem.t0, clock, groups)
     return replace(problem, doses=doses)
 
 
-def _with_inputs(study: Study, problem: Problem, sheet: Sheet) -> Problem:
+def _with_inputs(study: Study, problem: Problem, sheet: Sheet, beside_times: bool) -> Problem:
     """A series that the table has no value for keeps the input that it was fitted with."""
     system = study.system
     places = {known.name: k for k, known in enumerate(system.knowns) if known.kind == "column"}
@@ -88,6 +95,35 @@ def _with_inputs(study: Study, problem: Problem, sheet: Sheet) -> Problem:
             raise DataError(f"The model has no input {name!r}. {choices(name, places, 'inputs')}")
         k, linear = places[name], study.request.interpolate.get(name) == "linear"
         old = entries.get(k) or Input(k, problem.t0[:, None], problem.knowns[:, k, None], linear)
-        entries[k] = read_input(line, name, k, linear, study.groups, otherwise=old)
+        new = read_input(line, name, k, linear, study.groups, otherwise=old)
+        if k in entries or not beside_times:
+            _check_start(study, new, name, np.unique(line.series))
+        entries[k] = new
     knowns, varying = settle_inputs(system, problem.knowns, list(entries.values()), problem.t0)
     return replace(problem, knowns=knowns, inputs=varying)
+
+
+def _check_start(study: Study, entry: Input, name: str, series: Array) -> None:
+    """An input is not taken to have held its first new value since t0."""
+    t0, clock = study.problem.t0, study.clock
+    if len(late := series[before(t0[series], entry.times[series, 0])]):
+        s = late[0]
+        raise DataError(
+            f"The new rows of the input {name!r}{study.groups.named(s)} do not span the times: "
+            f"they start at {clock.label(entry.times[s, 0])}, and it is needed from "
+            f"{clock.label(t0[s])}. Add rows that say what it was until then."
+        )
+
+
+def repeats_input(study: Study, line: Timeline, name: str) -> bool:
+    """Whether a table's column says only what the fitted input says, as the data's rows do."""
+    problem, values = study.problem, line.sheet.numbers(name)[line.rows]
+    k = next(k for k, known in enumerate(study.system.knowns) if known.name == name)
+    entry = next((entry for entry in problem.inputs if entry.known == k), None)
+    if entry is None:
+        return bool((values == problem.knowns[line.series, k]).all())
+    places, real = arrange(line.series, line.times, len(study.groups))
+    times = snap(line.times[places], entry.times)
+    inside = (times <= entry.times[:, -1:]) | ~varies(entry)[:, None]
+    same = np.isclose(value_at(entry, times)[0], values[places], rtol=_SAME, atol=0)
+    return bool((inside & same)[real].all())

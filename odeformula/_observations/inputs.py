@@ -26,6 +26,7 @@ class Timeline:
 
     @classmethod
     def of(cls, sheet: Sheet, groups: Groups, clock: Clock) -> Timeline:
+        sheet = groups.labelling(sheet)
         times = clock.read(sheet, time_column(sheet, clock))
         rows, series = groups.assign(sheet)
         return cls(sheet, rows, series, times[rows])

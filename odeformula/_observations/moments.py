@@ -41,13 +41,9 @@ def starting_times(
     return first
 
 
-def check_doses_not_early(times: Array | None, t0: Array, clock: Clock, groups: Groups) -> None:
-    if times is not None and (early := times < (t0 - _ROUNDING * np.abs(t0))[:, None]).any():
-        s, d = np.argwhere(early)[0]
-        raise DataError(
-            f"In the doses table, the dose at {clock.label(times[s, d])}{groups.named(s)} comes "
-            f"before t0 = {clock.label(t0[s])}. Give an earlier `t0`, or drop the dose."
-        )
+def before(times: Array, mark: Array) -> Array:
+    """Which of the times come before the mark by more than rounding."""
+    return np.asarray(times < mark - _ROUNDING * np.abs(mark))
 
 
 def landmarks(t0: Array, dose_times: Array | None, inputs: Sequence[Input]) -> Array:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from .._errors import DataError, listed
+from .._errors import DataError, choices, listed
 from .._types import Array
 from .columns import Sheet, labels_of, text_of
 
@@ -44,7 +44,11 @@ class Groups:
 
     @cached_property
     def labels(self) -> list[str]:
-        return [", ".join(map(str, key)) for key in zip(*self.keys.values())] or [""]
+        keys = [tuple(map(str, key)) for key in zip(*self.keys.values())]
+        labels = [", ".join(key) for key in keys] or [""]
+        if len(set(labels)) < len(keys):  # commas inside labels hide where one ends
+            return [", ".join(map(repr, key)) for key in keys]
+        return labels
 
     def named(self, series: int) -> str:
         """Words that place a message in a series, or none if there is only the one."""
@@ -54,26 +58,40 @@ class Groups:
     def table(self) -> pd.DataFrame:
         return pd.DataFrame(self.keys, index=pd.RangeIndex(len(self)))
 
+    def find(self, label: object) -> int:
+        """The series with this label: as it is printed, or one value for each group column."""
+        parts = label if isinstance(label, (tuple, list)) and len(self.columns) > 1 else [label]
+        key, keys = tuple(as_read(parts)), list(zip(*map(as_read, self.keys.values())))
+        if key in keys:
+            return keys.index(key)
+        if (text := ", ".join(key)) not in self.labels:
+            raise DataError(f"There is no group {text!r}. {choices(text, self.labels, 'groups')}")
+        return self.labels.index(text)
+
+    def labelling(self, sheet: Sheet) -> Sheet:
+        """A table of inputs, doses or times, which now names a row's group by its own columns."""
+        return replace(sheet, groups=tuple(sheet.find(c, "`groups`") for c in self._within(sheet)))
+
+    def _within(self, sheet: Sheet) -> list[str]:
+        lowered = {column.casefold() for column in sheet.frame}
+        return [column for column in self.columns if column.casefold() in lowered]
+
     def assign(self, sheet: Sheet) -> tuple[Array, Array]:
-        """Pairs of a row and a series, for a table of inputs, doses or times.
+        """Pairs of a row and a series, for a table from `labelling`.
 
         A row applies to every series that agrees with it in the group columns that it has.
         """
-        lowered = {column.casefold() for column in sheet.frame}
-        present = [column for column in self.columns if column.casefold() in lowered]
+        present, theirs = self._within(sheet), sheet.groups
         rows = np.arange(len(sheet.frame))
         if not present:
             return np.tile(rows, len(self)), np.repeat(np.arange(len(self)), len(rows))
         members: dict[tuple[str, ...], list[int]] = {}
         for series, key in enumerate(zip(*[as_read(self.keys[column]) for column in present])):
             members.setdefault(key, []).append(series)
-        theirs = [sheet.find(column, "`groups`") for column in present]
         found = [members.get(key, []) for key in zip(*[as_read(sheet.frame[c]) for c in theirs])]
         sizes = np.array([len(series) for series in found], dtype=np.intp)
         mend = f"The data's groups are: {listed(self.labels)}."
-        Sheet(sheet.frame, sheet.title, tuple(theirs)).refuse(
-            sizes == 0, theirs[0], "the data has no such group", mend
-        )
+        sheet.refuse(sizes == 0, theirs[0], "the data has no such group", mend)
         return np.repeat(rows, sizes), np.array([s for some in found for s in some], dtype=np.intp)
 
 
@@ -92,6 +110,8 @@ def _levels(sheet: Sheet, column: str, cells: pd.Series) -> tuple[Array, int]:
 
 def as_read(labels: Iterable[object]) -> list[str]:
     """Labels as they read, so that 1, 1.0 and "1" in two tables are one group."""
+    if isinstance(labels, pd.Series) and labels.dtype.kind == "f":
+        labels = labels_of(labels)
     whole = (int(x) if isinstance(x, float) and x.is_integer() else x for x in labels)
     return [str(label).strip() for label in whole]
 

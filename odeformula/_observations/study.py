@@ -12,18 +12,19 @@ from .._system.build import build_system
 from .._system.system import System
 from .._types import Array
 from . import windows
-from .cells import noise_model
+from .cells import noise_model, notes_on_pooling
 from .clock import Clock
 from .columns import Sheet, side_sheet, with_index_as_columns
 from .context import context_of, find_time
 from .covariates import code_covariates
-from .doses import fixed_times, read_doses
+from .doses import read_doses
 from .inputs import Timeline, check_span, varies
-from .knowns import read_knowns, settle_inputs
+from .knowns import notes_on_unused, read_knowns, settle_inputs
 from .measurements import with_measurements
-from .moments import check_doses_not_early, landmarks, snap, starting_times
+from .moments import landmarks, snap, starting_times
 from .problem import Problem
 from .request import Request
+from .schedule import check_doses, fixed_times, notes_on_peaks
 from .series import Groups, arrange, by_row
 from .unknowns import bound_arrays
 
@@ -71,17 +72,16 @@ def assemble(request: Request) -> Study:
 
     line = None if inputs is None else Timeline.of(inputs, groups, clock)
     knowns, entries = read_knowns(request, system, data, line, clock, groups)
-    doses, dose_times = None, None
+    doses = None
     if dose_sheet is not None:
         meanings = dict(zip(system.context.doses, system.dose_values))
         doses = read_doses(dose_sheet, system, groups, clock, meanings.__getitem__)
-        dose_times = fixed_times(doses, system, knowns)
+    dose_times = fixed_times(doses, system, knowns)
     t0 = starting_times(request, times, dose_times, clock, groups)
     if request.t0 is not None or doses is not None or inputs is not None:
         times = snap(times, landmarks(t0, dose_times, entries))
         early, mend = times < t0[:, None], "Give an earlier `t0`, or drop the row."
         sheet.refuse(by_row(early, rows, real), clock.column, "the time {} is before t0", mend)
-        check_doses_not_early(dose_times, t0, clock, groups)
     for entry in entries:
         name = system.knowns[entry.known].name
         needed = varies(entry) | (name in system.context.inputs)
@@ -109,7 +109,10 @@ def assemble(request: Request) -> Study:
         lower=lower,
         upper=upper,
     )
+    check_doses(problem, clock, groups)
     problem, notes = with_measurements(problem, request, sheet, groups, rows, real)
+    notes += notes_on_peaks(problem, clock, groups)
+    notes += notes_on_unused(system) + notes_on_pooling(system, problem.noise)
     return Study(request, problem, sheet, clock, groups, rows, real, coefficients, notes)
 
 
@@ -120,6 +123,8 @@ def _read_data(request: Request) -> tuple[Timeline, Clock, Groups]:
     if not len(sheet.frame):
         raise DataError("The data has too few rows: none. Check how it was read or filtered.")
     grouping = tuple(sheet.find(name, "`groups`") for name in request.groups)
+    if time in grouping:
+        raise DataError(f"{time!r} is the time, so it cannot tell series apart. Mend `groups`.")
     groups, series = Groups.of(sheet, grouping)
     if grouping:
         sheet = replace(sheet, groups=grouping)
