@@ -72,6 +72,13 @@ class _Parser:
                 "brackets round the right side."
             )
         token = self.tokens[self.position]
+        if token.is_("if"):
+            return token.span.error("A choice is written where(condition, if true, if false).")
+        if token.is_(","):
+            return token.span.error(
+                "A comma only separates a function's arguments. Write a decimal point as '.', "
+                "and separate equations by ';' or a new line."
+            )
         if token.kind != "operator" or token.text == "(":
             return token.span.error("An operator is missing before this. To multiply, write *.")
         if token.text in ("=", "~"):
@@ -154,7 +161,7 @@ class _Parser:
             arguments.append(self.argument())
         span = function.span.to(self.closing())
         if function.text == "Q" and [argument.kind for argument in arguments] == ["string"]:
-            return Node("name", arguments[0].text, (), span)
+            return Node("name", arguments[0].text.strip(), (), span)
         return Node("call", function.text.rpartition(".")[2], tuple(arguments), span)
 
     def argument(self) -> Node:

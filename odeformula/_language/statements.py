@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from .._errors import FormulaError
@@ -81,6 +81,10 @@ def _left_side(tokens: Sequence[Token], sign: str) -> tuple[str, str, str]:
         if len(words) == 3 and words[0].startswith("d") and len(words[0]) > 1:
             return "equation", words[0][1:], "identity"
         tokens, words = tokens[:-2], words[:-2]
+        if len(words) > 2 and words[0] == "d" and words[1] in TRANSFORMS:  # d log X/dt
+            return "equation", *_state(tokens[1:], span)
+        if len(words) > 1 and words[0][:1] == "d" and words[0][1:] in TRANSFORMS:  # dlog(X)/dt
+            return "equation", *_state([replace(tokens[0], text=words[0][1:]), *tokens[1:]], span)
     if words[:2] == ["d", "("] and words[-1] == ")" and words[2:] != ["t0", ")"]:
         return "equation", *_state(tokens[2:-1], span)
     if sign == "=" and words[-3:] in (["(", "t0", ")"], ["(", "", ")"]):

@@ -87,8 +87,12 @@ def lines(source: str) -> list[list[Token]]:
 
 
 def _token(kind: str, text: str, span: Span) -> Token:
-    if kind in ("quoted", "string"):
+    if kind == "quoted":  # a table's column names are stripped too
+        return Token(kind, text[1:-1].strip(), span)
+    if kind == "string":
         return Token(kind, text[1:-1], span)
+    if kind == "name" and text.startswith("math."):
+        raise span.error("Functions need no prefix, and the constants are np.pi and np.e.")
     if kind == "name" and not re.sub(r"^(np|numpy)\.", "", text).isidentifier():
         raise span.error(
             f"{text!r} is not a name. Write a power with ^, and put a column's name in "

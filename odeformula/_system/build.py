@@ -14,7 +14,7 @@ from .._language.statements import Statement, parse_formula
 from .expressions import build
 from .functions import Expr, Step
 from .names import Names, match_name
-from .observed import check_columns, find_quantities, start_at_zero
+from .observed import check_columns, check_shorthands, find_quantities, start_at_zero
 from .system import TIME, Context, State, System, resolve_initial
 
 
@@ -46,6 +46,7 @@ def build_system(context: Context) -> System:
         covariates=covariates,
         zeroed=(),
     )
+    check_shorthands(statements, names)
     check_columns(system)
     _check_fixed(context, names)
     zeroed = start_at_zero(system)

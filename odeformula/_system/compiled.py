@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,7 @@ _FOR_ARRAYS: dict[str, Any] = {name: getattr(np, name) for name in _PLAIN}
 _FOR_ARRAYS |= {"a" + name: getattr(np, "arc" + name) for name in _INVERSE}
 _FOR_ARRAYS |= {"Power": _array_power, "Where": np.where, "Abs": np.abs, "sign": np.sign}
 _FOR_ARRAYS |= {"SafeLog": lambda x: np.log(np.where(x > 0, x, 1.0)), "re": np.real, "im": np.imag}
+_STRICT = _FOR_ARRAYS | {"Power": partial(np.power, dtype=float)}
 _FOR_FLOATS: dict[str, Any] = {name: getattr(math, name) for name in _PLAIN}
 _FOR_FLOATS |= {"a" + name: getattr(math, "a" + name) for name in _INVERSE}
 _FOR_FLOATS |= {"Power": _float_power, "Abs": abs}
@@ -75,16 +77,17 @@ class _Printer(StrPrinter):
 
 def function_of_floats(arguments: Sequence[Any], expressions: Sequence[Expr]) -> Callable[..., Any]:
     """A function of floats and lists of floats, for a step-by-step solver."""
-    return _lambdify(arguments, expressions, floats=True)
+    return _lambdify(arguments, expressions, _FOR_FLOATS)
 
 
-def _lambdify(arguments: Sequence[Any], expressions: Sequence[Expr], floats: bool) -> Any:
+def _lambdify(arguments: Sequence[Any], expressions: Sequence[Expr], names: dict[str, Any]) -> Any:
+    floats = names is _FOR_FLOATS
     # Shared subexpressions would be worked out even in the branch of a where() not taken,
     # which for floats can raise.
     return sp.lambdify(
         list(arguments),
         list(expressions),
-        modules=[_FOR_FLOATS if floats else _FOR_ARRAYS],
+        modules=[names],
         printer=_Printer(floats),
         cse=not floats,
         use_imps=False,
@@ -97,9 +100,12 @@ class Compiled:
 
     It takes an array for each group of symbols, with the group along the last axis, and
     returns the expressions along the last axis. The other axes broadcast.
+    If `strict`, a negative number's root is NaN, and not the 0 that solvers need.
     """
 
-    def __init__(self, groups: Sequence[Sequence[Expr]], expressions: Sequence[Expr]) -> None:
+    def __init__(
+        self, groups: Sequence[Sequence[Expr]], expressions: Sequence[Expr], strict: bool = False
+    ) -> None:
         expressions = [sp.sympify(expression, strict=True) for expression in expressions]
         used = frozenset().union(*map(symbols_in, expressions))
         places = [(g, i) for g, group in enumerate(groups) for i in range(len(group))]
@@ -109,7 +115,7 @@ class Compiled:
         self._function = _lambdify(
             [groups[g][i] for g, i in self._inputs],
             [expressions[i] for i in self._outputs],
-            floats=False,
+            _STRICT if strict else _FOR_ARRAYS,
         )
 
     def rows(self, shape: tuple[int, ...], *groups: Array) -> Array:
@@ -130,10 +136,14 @@ class Linearised:
     """Expressions with their derivatives: values (..., k) and a Jacobian (..., k, symbols)."""
 
     def __init__(
-        self, groups: Sequence[Sequence[Expr]], expressions: Sequence[Expr], symbols: Sequence[Expr]
+        self,
+        groups: Sequence[Sequence[Expr]],
+        expressions: Sequence[Expr],
+        symbols: Sequence[Expr],
+        strict: bool = False,
     ) -> None:
         self._shape = (len(expressions), len(symbols))
-        self._compiled = Compiled(groups, [*expressions, *jacobian(expressions, symbols)])
+        self._compiled = Compiled(groups, [*expressions, *jacobian(expressions, symbols)], strict)
 
     def __call__(self, *groups: Array) -> tuple[Array, Array]:
         out = self._compiled(*groups)

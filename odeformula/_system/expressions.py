@@ -102,6 +102,7 @@ def checked(expression: Expr, node: Node) -> Expr:
         if not math.isfinite(value):
             raise _not_finite(node)
         return number(value)
+    expression = _with_inexact_logs(expression)
     size = size_of(expression)
     if size.power > _limits.POWER:
         raise _too_high(node)
@@ -123,6 +124,15 @@ def checked(expression: Expr, node: Node) -> Expr:
     if not size.real:
         raise _not_finite(node)
     return expression.replace(sp.Abs, absolute) if size.has_abs else expression
+
+
+def _with_inexact_logs(expression: Expr) -> Expr:
+    """sympy makes exp(n·log(3X)) into 3ⁿXⁿ, and for an exact n works out every digit of 3ⁿ."""
+    terms = [term.as_coeff_Mul() for term in sp.Add.make_args(expression)]
+    large = [c.is_Rational and abs(c) > _EXACT and rest.has(sp.log) for c, rest in terms]
+    if not any(large):
+        return expression
+    return sp.Add(*[(sp.Float(c, 17) if big else c) * rest for (c, rest), big in zip(terms, large)])
 
 
 def _not_finite(node: Node) -> Exception:

@@ -106,6 +106,11 @@ class Names:
                 "For named parameters, write the equation with '='.",
                 UnknownColumnError,
             )
+        if name.removesuffix("(t0)") in {state.label for state in self.states.values()} - {name}:
+            raise node.span.error(
+                "This is the name of an estimated initial state. Rename the parameter; to start "
+                'a state there, name it in `initial`, {"X": "x0"}.'
+            )
         return self.parameter(name)
 
     def _call(self, node: Node) -> Expr:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 
 import sympy as sp
@@ -37,6 +38,19 @@ def find_quantities(statements: Sequence[Statement], names: Names) -> tuple[Quan
     return tuple(quantities)
 
 
+def check_shorthands(statements: Sequence[Statement], names: Names) -> None:
+    """Refuse `dY = ...` that nothing uses: Y would be taken as an input or a parameter."""
+    used = _written(statements) | set(names.context.columns)
+    meant = {*names.parameters, *names.context.columns}
+    for name, line in names.definitions.items():
+        state = re.sub(r"^d|_?dt$", "", name)
+        if name[:1] == "d" and name not in used and state in meant - names.states.keys():
+            raise line.left.error(
+                f"This is a shorthand that nothing uses. For the rate of {state}, write "
+                f"d({state}) = ...; else give it another name."
+            )
+
+
 def check_columns(system: System) -> None:
     """Refuse a state that bears on nothing observed, if its name looks like a slip."""
     if system.context.simulated:
@@ -47,6 +61,13 @@ def check_columns(system: System) -> None:
     used |= {known.name for known in system.knowns if known.kind != "initial"}
     unused = [column for column in columns if column not in used]
     seen = _sources(system)
+    for i, state in enumerate(system.states):
+        fused = re.fullmatch(r"(log10|logit|log|ln|sqrt)_?(.+)", state.name)
+        if i not in seen and fused and fused[2] in columns:
+            raise _equation(system, i).left.error(
+                f"The data has no column {state.name!r}. Did you mean d({fused[1]} {fused[2]})?",
+                UnknownColumnError,
+            )
     unseen = [(i, state.name) for i, state in enumerate(system.states) if i not in seen]
     if system.observed:
         suspects = [(i, name) for i, name in unseen if _resembles(name, unused)]

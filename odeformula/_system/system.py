@@ -9,9 +9,12 @@ from typing import Any, TypeVar, cast
 
 import sympy as sp
 
+from .. import _limits
+from .._errors import FormulaError
 from .._language.statements import Statement
 from .compiled import Compiled, Linearised, function_of_floats
 from .functions import Expr, Power, Step, Where, substitute
+from .sizes import size_of
 from .transforms import Transform
 
 TIME = sp.Symbol("t", real=True)
@@ -204,12 +207,13 @@ class System:
         ]
         values = [sp.nan if value.has(sp.zoo, sp.I) else value for value in values]
         groups = [[TIME], self.symbols, free, self.known_symbols]
-        return Linearised(groups, values, self.symbols + free)
+        return Linearised(groups, values, self.symbols + free, strict=True)
 
     @once_per_system
     def constants(self, expressions: tuple[Expr, ...]) -> Linearised:
         """Times and amounts as functions of the parameters and the knowns."""
-        return Linearised([self.symbols, self.known_symbols], expressions, self.symbols)
+        groups = [self.symbols, self.known_symbols]
+        return Linearised(groups, expressions, self.symbols, strict=True)
 
     @cached_property
     def step_times(self) -> tuple[Expr, ...]:
@@ -251,4 +255,9 @@ def resolve_initial(states: Sequence[State], initial: dict[int, Expr]) -> dict[i
             break
         ready = {s: value for s, value in given.items() if not value.free_symbols & given.keys()}
         initial = {i: value.xreplace(ready) for i, value in initial.items()}
+        if any(size_of(value).nodes > _limits.EXPRESSION_NODES for value in initial.values()):
+            raise FormulaError(
+                "With the states that they name written out, the values in `initial` pass the "
+                f"limit of {_limits.EXPRESSION_NODES:,} operations. Simplify them."
+            )
     return initial

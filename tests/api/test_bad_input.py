@@ -40,6 +40,13 @@ def refusal(kind, formula, data, **arguments):
         ("d(X) ~ X - X:food", "X - X:food", ["not there", "+ X:food"]),
         ("d(d(X)) = -X", "d(d(X))", ["second derivative", "d(x) = v; d(v) ="]),
         ("d2X/dt2 = -X", "d2X/dt2", ["second derivative", "d(x) = v; d(v) ="]),
+        ("d(logX) ~ 1", "d(logX)", ["no column 'logX'", "d(log X)"]),
+        ("d(X) = a*food; dfood = -a", "dfood", ["nothing uses", "d(food) ="]),
+        ("d(X) = a*Y; dYdt = -a", "dYdt", ["nothing uses", "d(Y) ="]),
+        ("d(X) = a if t < 3 else b", "if", ["where("]),
+        ("d(X) = 1,5*a", ",", ["decimal point"]),
+        ("d(X) = math.exp(a)", "math.exp", ["no prefix"]),
+        ("d(X) = `X(t0)`*X", "`X(t0)`", ["initial state", "Rename"]),
         ("d(X) = 2X", "X", ["operator is missing", "write *"]),
         ("d(X) = r(1 - X)", "r(1 - X)", ["no function 'r'", "r*(...)"]),
         ("d(X) = a*exq(X)", "exq(X)", ["no function 'exq'", "exp"]),
@@ -107,6 +114,13 @@ def test_a_bad_cell_is_named_by_column_and_row(data, formula, column, cell, word
 def test_a_bad_argument_is_named(data, arguments, words):
     message = refusal(odf.OdeformulaError, LOGISTIC, data, **arguments)
     assert [word for word in words if word not in message] == []
+
+
+@pytest.mark.parametrize(
+    ("formula", "initial"), [("d(sqrt X) = a", -4), ("d(X) = a", "sqrt(1 - food)")]
+)
+def test_an_initial_value_that_needs_a_negative_number_s_root_is_refused(data, formula, initial):
+    assert "'X'" in refusal(odf.OdeformulaError, formula, data, initial={"X": initial})
 
 
 @pytest.mark.parametrize("rows", [0, 1, 3])

@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 
 import odeformula as odf
 
+pytestmark = pytest.mark.filterwarnings("ignore::odeformula.OdeformulaWarning")
+
 ORDINARY = "I S E N C Q O e d beta gamma lambda pi None in exp log re x0_ p0 k0 z0 β"
 
 
@@ -64,6 +66,43 @@ def test_a_transformed_state_with_a_constant_rate_is_a_straight_line_on_that_sca
     fit = odf.ode(f"d({left}) ~ 1", data).fit()
     assert_allclose(fit.params, np.polyfit(data["t"], forward(data["X"]), 1))
     assert fit.params.index[1] == left.removeprefix("np.").replace("(", " ").strip(")") + "(t0)"
+
+
+@pytest.mark.parametrize("left", ["d log X/dt", "d log(X)/dt", "dlog(X)/dt", "d(log X)/dt"])
+def test_a_transformed_state_may_be_written_over_dt(table, left):
+    assert_allclose(estimates(f"{left} = a", table), estimates("d(log X) = a", table), rtol=0)
+
+
+@pytest.mark.parametrize("quoted", ["` my col `", "Q(' my col ')", "`my col`"])
+def test_a_quoted_name_finds_a_column_with_stray_spaces(table, quoted):
+    data = table.rename(columns={"my col": " my col "})
+    assert odf.ode(f"d(X) = a*{quoted}", data).param_names == ["a", "X(t0)"]
+
+
+def test_estimated_initial_states_are_named_after_their_left_sides(table):
+    data = table.assign(g=np.where(table["t"] % 2, "B", "A"))
+    model = odf.ode("d(log X) = a; d(Y) = b; a ~ 1 + C(g)", data, groups="g")
+    assert model.param_names == [
+        *("a~Intercept", "a~C(g)[T.B]", "b"),
+        *("log X(t0)[A]", "Y(t0)[A]", "log X(t0)[B]", "Y(t0)[B]"),
+    ]
+
+
+@pytest.mark.parametrize("left", ["X(t0)", "log X(t0)"])
+def test_an_initial_state_takes_covariates_on_the_scale_that_its_line_names(left):
+    t, z = np.tile(np.arange(4.0), 3), np.repeat([0, 1, 3], 4)
+    start = 2 + 0.5 * z if left == "X(t0)" else np.exp(2 + 0.5 * z)
+    data = {"t": t, "z": z, "X": start * np.exp(0.3 * t)}
+    fit = odf.ode(f"d(log X) = r; {left} ~ z", data, groups="z").fit()
+    expected = {"r": 0.3, f"{left}~Intercept": 2, f"{left}~z": 0.5}
+    assert fit.params.to_dict() == pytest.approx(expected)
+
+
+def test_the_summary_shows_what_each_name_was_taken_for(table):
+    model = odf.ode("d(X) = q + b*u + N; q = a*Xx", table, fixed={"N": 2})
+    lines = {line.strip() for line in model.fit().summary().as_text().splitlines()}
+    assert {"States: X", "q = a*Xx", "Parameters: a, Xx, b", "Fixed: N = 2"} <= lines
+    assert any(line.startswith("Inputs: u") for line in lines)
 
 
 def test_a_name_is_a_shorthand_then_fixed_then_the_time_then_a_column(table):

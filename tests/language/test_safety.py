@@ -20,6 +20,7 @@ PAST_A_LIMIT = {
     "a high power": "d(X) = (a+b+c+X)**500",
     "a power by name": "d(X) = np.power(a + X, 500)",
     "powers of powers": "d(X) = a*((1 + X)^60)^60",
+    "a power by logarithms": "d(X) = a*exp(1e14*log(3*X))",
     "a wide power": "d(X) = (a+b+c+X)**40",
     "10,000 brackets": "d(X) = " + "(" * 10_000 + "X" + ")" * 10_000,
     "9,000 brackets": "d(X) = " + "(" * 9_000 + "X" + ")" * 9_000,
@@ -43,6 +44,19 @@ def test_a_formula_past_a_limit_is_refused_briefly(table, name):
     with pytest.raises(odf.FormulaError, match="limit") as raised:
         odf.ode(PAST_A_LIMIT[name], table)
     assert len(str(raised.value)) < 700
+
+
+def test_initial_values_that_double_in_size_are_refused(table):
+    formula = "d(X) = a*Y0; d(Y30) = 0;" + joined("d(Y{i}) = Y{next}", 30, ";")
+    initial = {f"Y{i}": f"Y{i + 1}*(1 + sin(Y{i + 1}))" for i in range(30)}
+    with pytest.raises(odf.FormulaError, match=r"`initial`.*limit"):
+        odf.ode(formula, table, initial=initial)
+
+
+def test_a_mesh_past_its_limit_is_refused():
+    formula = "d(X) = a*Y0;" + joined("d(Y{i}) = Y{next} - Y{i}", 60, ";")
+    with pytest.raises(odf.FitError, match=r"mesh.*limit"):
+        odf.ode(formula, {"t": range(20_000), "X": 1.0}).fit()
 
 
 CODE = [
