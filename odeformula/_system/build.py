@@ -102,8 +102,10 @@ def _initial(context: Context, names: Names) -> dict[int, Expr]:
         i = state_index(states, name, "initial")
         if i in initial:
             raise FormulaError(f"`initial` gives {states[i].name!r} twice. Keep one.")
-        known = text is None
-        initial[i] = names.known("initial", name) if known else names.arithmetic(parse_text(text))
+        if text is None:
+            initial[i] = names.known("initial", name)
+        else:
+            initial[i] = names.arithmetic(parse_text(text))
     check_no_circle(states, initial)
     return initial
 

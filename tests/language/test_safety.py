@@ -1,12 +1,16 @@
 """Any text gives a model or one of our errors, within the limits, and nothing in it is run."""
 
 import contextlib
+import re
+from pathlib import Path
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import odeformula as odf
+from odeformula import _limits
+from odeformula._system.functions import FUNCTIONS
 
 pytestmark = pytest.mark.filterwarnings("ignore::odeformula.OdeformulaWarning")
 
@@ -44,6 +48,13 @@ def test_a_formula_past_a_limit_is_refused_briefly(table, name):
     with pytest.raises(odf.FormulaError, match="limit") as raised:
         odf.ode(PAST_A_LIMIT[name], table)
     assert len(str(raised.value)) < 700
+
+
+def test_the_manual_states_the_limits_and_the_functions_that_hold():
+    page = (Path(__file__).parents[2] / "vignettes" / "language.md").read_text(encoding="utf-8")
+    stated = re.findall(r"\| ([\d,]+) \|$", page.partition("## Limits")[2], re.M)
+    assert stated == [f"{value:,}" for name, value in vars(_limits).items() if name.isupper()]
+    assert set(FUNCTIONS) - set(re.findall(r"`(\w+)[`(]", page)) == set()
 
 
 def test_initial_values_that_double_in_size_are_refused(table):
