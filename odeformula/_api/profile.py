@@ -39,7 +39,9 @@ class Profile:
     def __init__(self, fitted: Fitted, names: Any, alpha: float) -> None:
         if names is None:
             names = fitted.names if fitted.problem.group == 1 else fitted.study.coefficients
-        names = [names] if isinstance(names, str) else list(names)
+        names = list(dict.fromkeys(names)) if pd.api.types.is_list_like(names) else [names]
+        if not names:
+            raise FormulaError(f"Name what to profile. The estimates are: {listed(fitted.names)}.")
         self._fitted, self._alpha = fitted, alpha
         self._arms = dict(zip(names, profile.walk(fitted, _places(fitted, names), alpha)))
 

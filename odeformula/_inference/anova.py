@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from .._errors import DataError, FitError, warn
+from .._system.noise import Family
 from .._types import Array
 from .fitted import Fitted
 
@@ -58,13 +59,27 @@ def _check(fits: Sequence[Fitted]) -> None:
 
 def _comparable(small: Fitted, large: Fitted) -> bool:
     """Whether the two describe the noise alike, so that one may be a special case of the other."""
-    a, b = small.problem, large.problem
-    if a.noise.families != b.noise.families:
+    a, b = small.problem.noise, large.problem.noise
+    if _noise_by_column(small) != _noise_by_column(large) or a.spline != b.spline:
         return False
-    # A σ that the larger fit estimates may be known to the smaller, but not the reverse.
-    if not (b.noise.estimated | np.equal(a.noise.known, b.noise.known)).all():
+    # The larger fit may estimate a σ that the smaller knows, or part a pool, but not the reverse.
+    mine, theirs = _by_column(small), _by_column(large)
+    same = np.equal(np.array(a.known)[mine], np.array(b.known)[theirs])
+    if not (b.estimated[theirs] | same).all():
+        return False
+    pools = [(b.pools[j], a.pools[i]) for i, j in zip(mine, theirs) if b.estimated[j]]
+    if len(set(pools)) > len(dict(pools)):
         return False
     return np.array_equal(_sorted_weights(small), _sorted_weights(large))
+
+
+def _by_column(fitted: Fitted) -> Array:
+    """An order of the observed names that does not depend on the order of the equations."""
+    return np.argsort([str(quantity.column) for quantity in fitted.system.observed])
+
+
+def _noise_by_column(fitted: Fitted) -> list[Family]:
+    return [fitted.problem.noise.families[c] for c in _by_column(fitted)]
 
 
 def _sorted_weights(fitted: Fitted) -> Array:

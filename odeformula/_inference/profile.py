@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._errors import warn
+from .._errors import listed, warn
 from .._estimators import likelihood
 from .._estimators.iterative.ml import from_start
 from .._stacks import take
@@ -18,10 +18,13 @@ _STRIDE = 0.45  # the rise of τ that a step aims at
 _STEEP = 2.5 * _STRIDE  # a step that rises more is taken again, shorter
 _LEVEL = 0.01  # a rise within this may be the optimiser's error
 _STEPS = 70
-_RETREATS = 7  # in a row
+_BEYOND = 8  # steps past the cutoff, at most
+_EXACT = 0.02  # of the last move: a law that foretold it so closely is followed in full
+_RETREATS, _RETREATS_AT_ZERO = 7, 2  # in a row
 _FAR = 1e5  # times the first step: a profile still low there has no limit
 _NEAR_ZERO = 1e-7  # of the estimate, or of 1: as close to 0 as a walk creeps
 _REACH = 0.005  # the walk goes on to the ends of this interval, or of the one asked for
+_RUNAWAY = 100  # times its usual size: an unknown this large is on its way to infinity
 _BETTER = -0.1  # a τ below this is a better fit than the estimates
 
 
@@ -54,6 +57,19 @@ class _Point:
     spread: Array
 
 
+def _on_line(first: _Point, second: _Point, value: float) -> Array:
+    ahead = (value - second.value) / (second.value - first.value)
+    return np.asarray(second.unknowns + ahead * (second.unknowns - first.unknowns))
+
+
+def _on_power(first: _Point, second: _Point, value: float) -> Array:
+    """Each unknown as a power of the held one. An odd power changes sign with it."""
+    powers = np.log(np.abs(second.unknowns / first.unknowns))
+    powers /= np.log(np.abs(np.divide(second.value, first.value)))
+    ratio = np.divide(value, second.value)
+    return np.asarray(second.unknowns * np.abs(ratio) ** powers * np.sign(ratio) ** powers.round())
+
+
 class _Walker:
     """Chooses the values along one arm.
 
@@ -70,12 +86,20 @@ class _Walker:
         self.flat = not np.isfinite(error)
         self.first = 0.3 * (abs(self.centre) or 1.0) if self.flat else _STRIDE * error
         self.step, self.shrink, self.may_cross = self.first, 2.0, False
-        self.last = _Point(self.centre, 0.0, best.unknowns[0], fitted.states, best.spread[0])
-        self.before = self.inside = self.last  # `inside` is the last before τ passes the cutoff
+        self.path = [_Point(self.centre, 0.0, best.unknowns[0], fitted.states, best.spread[0])]
+        self.inside = 0  # the last point of the path before τ passes the cutoff
         self.values, self.taus = [self.centre], [0.0]
         self.retreats, self.slope = 0, np.nan
         self.going = self.centre != self.bound
         self.end = np.nan if self.going else self.bound
+
+    @property
+    def last(self) -> _Point:
+        return self.path[-1]
+
+    @property
+    def at_zero(self) -> bool:
+        return abs(self.last.value) < _NEAR_ZERO * min(abs(self.centre), 1.0)
 
     @property
     def arm(self) -> Arm:
@@ -90,13 +114,22 @@ class _Walker:
         return min(target, self.bound, key=lambda value: self.way * value)
 
     def start(self, target: float) -> _Point:
-        """The last fit, with its unknowns carried on as they have been moving."""
-        last, before = self.last, self.before
-        if last is before:
-            return last
-        ahead = (target - last.value) / (last.value - before.value)
+        """The last fit, with its unknowns carried on as they have been moving.
+
+        Along a ridge such as a - b or a*b they follow a line or a power exactly, and a start
+        that is off the ridge is slow to mend. Any other trend is trusted only a little way.
+        """
+        if len(self.path) < 2:
+            return self.last
+        *earlier, before, last = self.path[-3:]
         reach = 0.5 * np.abs(last.unknowns)
-        guess = last.unknowns + np.clip(ahead * (last.unknowns - before.unknowns), -reach, reach)
+        guess = _on_line(before, last, target).clip(last.unknowns - reach, last.unknowns + reach)
+        allowed = _EXACT * np.abs(last.unknowns - before.unknowns)
+        with np.errstate(all="ignore"):
+            for law in (_on_power, _on_line) if earlier else ():
+                held = np.abs(law(earlier[0], before, last.value) - last.unknowns) < allowed
+                ahead = law(before, last, target)
+                guess = np.where(held & np.isfinite(ahead), ahead, guess)
         return replace(last, unknowns=guess)
 
     def take(self, point: _Point) -> None:
@@ -104,17 +137,18 @@ class _Walker:
         if not (np.isfinite(point.unknowns).all() and rise < _STEEP):
             self._retreat(point.value)
             return
-        self.before, self.last, self.retreats = self.last, point, 0
+        self.path.append(point)
+        self.retreats = 0
         self.record(point)
         if max(self.taus) < self.cutoff:
-            self.inside = point
+            self.inside = len(self.path) - 1
         self.step = moved * float(np.clip(_STRIDE / max(rise, 1e-9), 0.4, 3))
         if self.way * point.value < 0 and not self.may_cross:
             self._creep(rise, moved)
         far = self.way * point.value > 0 and abs(point.value - self.centre) > _FAR * self.first
         if point.value == self.bound or far:
             self.going, self.end = False, self.bound
-        self.going &= point.tau < self.top
+        self.going &= point.tau < self.top and len(self.path) - self.inside <= _BEYOND
 
     def record(self, point: _Point) -> None:
         self.values.append(point.value)
@@ -125,8 +159,10 @@ class _Walker:
         straight = rise > _LEVEL and rise / moved < 1.2 * self.slope
         self.slope = rise / moved if rise > _LEVEL else np.nan
         self.shrink = min(self.shrink**2, 1e16) if rise < _LEVEL else 2.0
-        if size < _NEAR_ZERO * min(abs(self.centre), 1.0):
+        if self.at_zero:
             self.may_cross, self.step = True, self.first
+            if self.bound == 0:
+                self.going, self.end = False, 0.0
         elif straight and size < abs(self.centre) / 3:
             self.may_cross = True
 
@@ -137,12 +173,12 @@ class _Walker:
             self.shrink = np.sqrt(now / failed)
         else:
             self.step = abs(failed - now) / 3
-        if self.retreats > _RETREATS:
+        if self.retreats > (_RETREATS_AT_ZERO if self.at_zero else _RETREATS):
             self.going = False
-            if self.flat and self.last.tau < 10 * _LEVEL:
-                self.end = self.bound
-            elif abs(now) < 0.02 * abs(self.centre):  # a wall, as for a divisor or under a log
+            if abs(now) < 0.02 * abs(self.centre):  # a wall, as for a divisor or under a log
                 self.end = 0.0
+            elif self.flat and self.last.tau < 10 * _LEVEL and abs(now) > _RUNAWAY * self.first:
+                self.end = self.bound  # level all the way, until rounding stopped the refits
 
 
 def cutoff(fitted: Fitted, alpha: float) -> float:
@@ -173,6 +209,7 @@ def walk(fitted: Fitted, places: Sequence[int], alpha: float) -> list[tuple[Arm,
     _sharpen(fitted, [walker for walker in walkers if max(walker.taus) >= level], level)
     if lowest < _BETTER and fitted.estimates.converged.all():
         warn("The profile found a better fit than the estimates, which are no global optimum.")
+    _warn_of_far_sides(fitted, walkers, level)
     return [(low.arm, high.arm) for low, high in zip(walkers[::2], walkers[1::2])]
 
 
@@ -180,20 +217,67 @@ def _sharpen(fitted: Fitted, walkers: list[_Walker], level: float) -> None:
     """Add a point at each limit, so that the limit hardly rests on interpolation."""
     if walkers:
         limits = [walker.arm.limit(level) for walker in walkers]
-        points = _refit(fitted, walkers, limits, [walker.inside for walker in walkers])
+        points = _refit(fitted, walkers, limits, [w.path[w.inside] for w in walkers])
         for walker, point in zip(walkers, points):
             if abs(point.tau - level) < _STRIDE:
                 walker.record(point)
 
 
+def _warn_of_far_sides(fitted: Fitted, walkers: list[_Walker], level: float) -> None:
+    """A divisor that fits at one infinity fits at the other, which one interval cannot show."""
+    open_ended = [
+        walker
+        for pair in zip(walkers[::2], walkers[1::2])
+        for walker, other in (pair, pair[::-1])
+        if np.isinf([walker.arm.limit(level), other.bound]).all()
+        and np.isfinite(other.arm.limit(level))
+    ]
+    if not open_ended:
+        return
+    lasts = [walker.last for walker in open_ended]
+    points = _refit(fitted, open_ended, [-last.value for last in lasts], lasts)
+    if names := [fitted.names[w.place] for w, p in zip(open_ended, points) if p.tau < level]:
+        warn(
+            f"Large values of {listed(names)} with the other sign fit too, beyond the interval's "
+            "open end. If only one sign makes sense, say so with `bounds`."
+        )
+
+
 def _refit(
     fitted: Fitted, walkers: list[_Walker], targets: list[float], starts: list[_Point]
 ) -> list[_Point]:
-    """The best fit with each walker's unknown held at its target."""
-    count = len(walkers)
-    stack, held = fitted.problem.pick([0] * count), (range(count), [w.place for w in walkers])
+    """The best fit with each walker's unknown held at its target.
+
+    A free divisor that runs off to infinity stalls there, short of the best fit. So it is tried
+    again with each sign, from a size small enough to matter: 1/K has the error se(K)/K².
+    """
+    problem, places = fitted.problem, np.array([walker.place for walker in walkers])
+    points = _held_fits(fitted, places, np.array(targets), starts)
+    sizes, errors = np.abs(fitted.estimates.unknowns[0]), fitted.errors[0]
+    unknowns = np.array([point.unknowns for point in points])
+    away = (np.abs(unknowns) > _RUNAWAY * np.maximum(sizes, errors)) & np.isfinite(errors)
+    away[range(len(places)), places] = False
+    with np.errstate(all="ignore"):
+        small = sizes * np.minimum(sizes / errors, 1) / 3
+    retries = [
+        (i, replace(starts[i], unknowns=np.where(away[i], value, unknowns[i])))
+        for value in (small, -small)
+        for i in np.flatnonzero(away.any(axis=1))
+        if ((problem.lower[0] <= value) & (value <= problem.upper[0]))[away[i]].all()
+    ]
+    if retries:
+        again = [i for i, _ in retries]
+        values, starts = np.array(targets)[again], [start for _, start in retries]
+        for i, other in zip(again, _held_fits(fitted, places[again], values, starts)):
+            points[i] = other if other.tau < points[i].tau else points[i]
+    return points
+
+
+def _held_fits(fitted: Fitted, places: Array, values: Array, starts: list[_Point]) -> list[_Point]:
+    count = len(places)
+    stack = fitted.problem.pick([0] * count)
     lower, upper = stack.lower.copy(), stack.upper.copy()
-    lower[held] = upper[held] = targets
+    lower[range(count), places] = upper[range(count), places] = values
     stack = replace(stack, lower=lower, upper=upper)
     unknowns = np.clip([start.unknowns for start in starts], lower, upper)
     states = np.concatenate([start.states for start in starts])
@@ -203,10 +287,8 @@ def _refit(
         assert found.means is not None
         taus = _tau(fitted, likelihood.log_likelihood(stack, found.means, found.spread))
     return [
-        _Point(
-            value, float(tau), found.unknowns[i], take(found.states, [i], count), found.spread[i]
-        )
-        for i, (value, tau) in enumerate(zip(targets, taus))
+        _Point(value, tau, found.unknowns[i], take(found.states, [i], count), found.spread[i])
+        for i, (value, tau) in enumerate(zip(values.tolist(), taus.tolist()))
     ]
 
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.lines import Line2D
 
 from .._inference.curves import Bands, predicted
 from .._inference.fitted import Fitted, check_alpha, percent
@@ -22,6 +23,8 @@ Curve = tuple[Array, Array, list[Array]]  # times and values (S, any), and any b
 _POINTS = 300
 _NAMED = 10  # more series than this get no legend, and no bands
 _STYLES = ("-", "--", "-.", ":")
+_CENSORED = {-1: ("v", "below"), 1: ("^", "above")}
+_HOLLOW: dict[str, Any] = {"mfc": "none", "ls": "none"}
 
 
 def fine_times(fitted: Fitted, points: int = _POINTS) -> Problem:
@@ -65,33 +68,17 @@ def curves(fitted: Fitted, bands: bool, alpha: float = 0.05) -> list[Curve]:
 def draw_data(axes: Any, study: Study, s: int, c: int, colour: str, size: float = 4.5) -> Any:
     """One series' cells of one observed name. A triangle points past a censored limit."""
     problem = study.problem
-    values = problem.noise.families[c].scale.inverse(problem.values[s, :, c])
-    if problem.given[s, :, c].any():
-        cells = study.sheet.frame[study.system.observed[c].column].iloc[
-            study.rows[s][problem.given[s, :, c]]
-        ]
-        values = values.copy()
-        values[problem.given[s, :, c]] = cells.to_numpy(dtype=float)
+    times, given = problem.times[s], problem.given[s, :, c]
+    values = problem.noise.families[c].scale.inverse(problem.values[s, :, c]).copy()
+    if given.any():
+        column = study.sheet.frame[study.system.observed[c].column]
+        values[given] = column.iloc[study.rows[s][given]].to_numpy(dtype=float)
     sides = np.zeros(len(values)) if problem.sides is None else problem.sides[s, :, c]
-    for side, marker in ((-1, "v"), (1, "^")):
-        if (sides == side).any():
-            axes.plot(
-                problem.times[s, sides == side],
-                values[sides == side],
-                marker,
-                color=colour,
-                mfc="none",
-            )
-    size = size if len(values) < 100 else size / 2
-    return axes.plot(
-        problem.times[s, sides == 0],
-        values[sides == 0],
-        "o",
-        color=colour,
-        ms=size,
-        alpha=0.85,
-        mew=0,
-    )[0]
+    for side, (marker, _) in _CENSORED.items():
+        if (marked := sides == side).any():
+            axes.plot(times[marked], values[marked], marker=marker, color=colour, **_HOLLOW)
+    style = {"color": colour, "ms": size if len(values) < 100 else size / 2, "alpha": 0.85}
+    return axes.plot(times[sides == 0], values[sides == 0], "o", mew=0, **style)[0]
 
 
 def _frame(axes: Any, study: Study, c: int, series: Any = slice(None)) -> None:
@@ -142,6 +129,9 @@ def plot_fit(fitted: Fitted, ax: Any = None, bands: bool = True, alpha: float = 
         round_ticks(panel)
         if not together:
             _frame(panel, study, c)
+    for side, (marker, word) in _CENSORED.items():
+        if fitted.problem.sides is not None and (fitted.problem.sides == side).any():
+            entries[f"{word} this limit"] = Line2D([], [], marker=marker, color="0.15", **_HOLLOW)
     if together or series <= _NAMED:
         owner = figure if ax is None and len(axes) > 1 else axes[0]
         legend(owner, [(handle, text) for text, handle in entries.items()])

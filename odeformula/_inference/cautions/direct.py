@@ -104,11 +104,13 @@ def drift(fitted: Fitted) -> list[str]:
     if not strays.any():
         return []
     names = [quantity.name for quantity, far in zip(fitted.system.observed, strays) if far]
+    ratio = np.sqrt(own / least)[strays].max()
+    times = "over 100" if ratio > 100 else f"{'up to ' * (len(names) > 1)}{ratio:.1f}"
     return [
-        f"The solved curve drifts from the data of {listed(names)}: it lies up to "
-        f"{np.sqrt(own / least)[strays].max():.1f} times as far off as the model's best curve. "
-        "Small errors in a direct fit's estimates add up along a solve, so this alone says nothing "
-        'against its standard errors. For predictions, bands and residuals, use method="ml".'
+        f"The solved curve drifts from the data of {listed(names)}: it lies {times} times as far "
+        "off as the model's best curve. Errors in a direct fit's estimates add up along a solve, "
+        "so this alone says nothing against its standard errors. For predictions, bands and "
+        'residuals, use method="ml".'
     ]
 
 

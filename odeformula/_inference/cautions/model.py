@@ -26,8 +26,9 @@ def curve(fitted: Fitted) -> list[str]:
     if fitted.anchors is None:
         return []
     return [
-        "The solution is so sensitive (chaotic) that one solve from t0 strays from the fitted "
-        "curve. predict() restarts from the fitted states; do not trust it far beyond the last row."
+        "One solve from t0 strays from the fitted curve, as it does for a very sensitive (chaotic) "
+        "system. predict() restarts from the fitted states; do not trust it far beyond the last "
+        "row."
     ]
 
 

@@ -68,12 +68,10 @@ def patterns(fitted: Fitted) -> list[str]:
         # Counts that miss their curve often need another noise as well as another model.
         if not misfit or best.problem.noise.families[channel.c].counts:
             notes.append(_excess(best, rest))
-        growth = _growing_spread(best, rest)
-        if growth:  # large residuals at high levels are then to be expected
+        trend = _growing_spread(best, rest) or ("" if misfit else _shrinking_spread(best, rest))
+        if trend:  # large residuals at one end of the levels are then to be expected
             suspects = [i for i in suspects if _stands_out_at_its_level(channel, i)]
-        notes += [misfit, growth, _outlier_note(best, channel, suspects)]
-        if not (misfit or suspects):
-            notes.append(_shrinking_spread(best, channel))
+        notes += [misfit, trend, _outlier_note(best, channel, suspects)]
     return [note for note in notes if note]
 
 
