@@ -24,12 +24,8 @@ class Bootstrap:
     >>> data = odf.datasets.load("paramecium").query("colony == 'A'")
     >>> fit = odf.ode("d(log X) = a - b*X", data, time="day", initial={"X": 2}).fit()
     >>> boot = fit.bootstrap(200, seed=1)
-    >>> boot.failures, boot.samples.shape, boot.conf_int(method="basic").shape
-    (0, (200, 2), (2, 2))
-    >>> bool(boot.derive("a/b")["ci_lower"].iloc[0] > 400)
-    True
-    >>> "a/b" in str(boot.summary(derive=["a/b"]))
-    True
+    >>> boot.failures, boot.samples.shape, round(float(boot.bse["a"]), 2)
+    (0, (200, 2), 0.03)
     """
 
     def __init__(self, replicates: Replicates) -> None:
@@ -54,14 +50,28 @@ class Bootstrap:
         return self.samples.std()
 
     def conf_int(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
-        """Lower and upper limits, in the columns 0 and 1."""
+        """Lower and upper limits, in the columns 0 and 1.
+
+        >>> import odeformula as odf
+        >>> data = odf.datasets.load("paramecium").query("colony == 'A'")
+        >>> fit = odf.ode("d(log X) = a - b*X", data, time="day", initial={"X": 2}).fit()
+        >>> fit.bootstrap(seed=1).conf_int(method="basic").loc["a"].round(2).tolist()
+        [0.71, 0.83]
+        """
         ends = interval(self.samples.to_numpy(), self._fitted.params[0], alpha, method)
         return pd.DataFrame(ends, self._fitted.names)
 
     def derive(
         self, expression: str, alpha: float = 0.05, method: str = "percentile"
     ) -> pd.DataFrame:
-        """As the fit's `derive`, with the bootstrap's standard error and interval."""
+        """As the fit's `derive`, with the bootstrap's standard error and interval.
+
+        >>> import odeformula as odf
+        >>> data = odf.datasets.load("paramecium").query("colony == 'A'")
+        >>> fit = odf.ode("d(log X) = a - b*X", data, time="day", initial={"X": 2}).fit()
+        >>> fit.bootstrap(seed=1).derive("a/b").round(-1).iloc[0].tolist()
+        [550.0, 40.0, 480.0, 640.0]
+        """
         fitted = self._fitted
         function = derived.read(fitted, expression)
         with np.errstate(all="ignore"):
@@ -84,7 +94,14 @@ class Bootstrap:
         method: str = "percentile",
         derive: str | Sequence[str] | None = None,
     ) -> Document:
-        """The estimates, and any `derive`d quantities, with bootstrap errors and intervals."""
+        """The estimates, and any `derive`d quantities, with bootstrap errors and intervals.
+
+        >>> import odeformula as odf
+        >>> data = odf.datasets.load("paramecium").query("colony == 'A'")
+        >>> fit = odf.ode("d(log X) = a - b*X", data, time="day", initial={"X": 2}).fit()
+        >>> "a/b" in str(fit.bootstrap(seed=1).summary(derive="a/b"))
+        True
+        """
         from .._views.summary import bootstrap_summary, interval_table
 
         names, labels = list(self._fitted.names), self._fitted.study.groups.labels

@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -99,7 +100,9 @@ def _from_workers(
     parallel = Parallel(
         n_jobs, return_as="generator" if streams else "list", batch_size=1, max_nbytes=None
     )
-    yield from parallel(delayed(function)(*batch) for batch in arguments)
+    # Arguments travel inside the task. Dask would park a bare array on a worker, and lose it for
+    # good with that worker.
+    yield from parallel(delayed(partial(function, *batch))() for batch in arguments)
 
 
 def _with_bar(outputs: Iterator[T], sizes: Sequence[int], label: str) -> list[T]:

@@ -18,7 +18,7 @@ from .._observations.request import one_of, whole_number
 from .._stacks import put, take
 from .._types import Array
 from .batches import batch_sizes, run_batches, seed_sequence
-from .fitted import Fitted, check_alpha
+from .fitted import Fitted, check_alpha, percent
 from .sampling import as_measured, noisy, require_residuals, resampled
 
 KINDS = {"parametric": noisy, "residual": resampled}
@@ -150,7 +150,12 @@ def _refit(stack: Problem, recipe: Recipe, centre: Estimates) -> Estimates:
 
 def interval(samples: Array, centre: Array, alpha: float, method: str) -> Array:
     """(k, 2) from samples (replicates, k): their quantiles, which "basic" mirrors in `centre`."""
+    one_of(method, "`method`", ("percentile", "basic"))
     ends = np.quantile(samples, [check_alpha(alpha) / 2, 1 - alpha / 2], axis=0).T
-    if one_of(method, "`method`", ("percentile", "basic")) == "percentile":
-        return np.asarray(ends)
-    return np.asarray(2 * centre[:, None] - ends[:, ::-1])
+    # Even the least and the greatest of B replicates leave 2/(B + 1) outside.
+    if len(samples) < (fewest := round(2 / alpha) - 1) and np.isfinite(ends).all():
+        warn(
+            f"{len(samples)} replicates cannot give a {percent(1 - alpha)} interval: it comes out "
+            f"too narrow. It needs {fewest:,} at the very least; run {25 * (fewest + 1):,}."
+        )
+    return np.asarray(ends if method == "percentile" else 2 * centre[:, None] - ends[:, ::-1])

@@ -39,6 +39,9 @@ def run_levels(
     n_jobs: int | None,
 ) -> pd.DataFrame:
     """A row for each level, method, replicate and estimate."""
+    labels = [level.label for level in levels]
+    if repeated := [label for i, label in enumerate(labels) if label in labels[:i]]:
+        raise FormulaError(f"`sigma` lists {repeated[0]} twice. Keep one.")
     most = min(_BATCH, largest_batch(levels[0].study.problem, direct=True))
     firsts = range(0, replicates, most)
     sizes = [min(most, replicates - first) for first in firsts]
