@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import time
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -21,8 +22,9 @@ if TYPE_CHECKING:
 
 Method = tuple[Any, dict[str, Any]]  # a name and its options
 
-# A first fit also pays for imports and compiling. One quicker than this is timed by a second run.
-_RETIMED_SECONDS = 3.0
+# A first fit also pays for compiling, and perhaps for imports, which take seconds. One that is
+# quicker than this is timed by a second run.
+_RETIMED_SECONDS, _RETIMED_AFTER_IMPORTS = 3.0, 30.0
 
 
 def method_table(methods: Any) -> dict[str, Method]:
@@ -34,10 +36,11 @@ def method_table(methods: Any) -> dict[str, Method]:
         raise FormulaError(
             '`methods` is a list such as ["bcls", "ml"], or a dict of them by label.'
         )
-    if isinstance(methods, Mapping):
+    if isinstance(methods, Mapping) and not isinstance(methods.get("method"), str):
         return {str(label): _method(entry, label) for label, entry in methods.items()}
     table: dict[str, Method] = {}
-    for entry in [methods] if isinstance(methods, str) or _is_pair(methods) else methods:
+    single = isinstance(methods, (str, Mapping)) or _is_pair(methods)
+    for entry in [methods] if single else methods:
         name, options = _method(entry, None)
         settings = ", ".join(f"{option}={value}" for option, value in options.items())
         label = str(name or "default") + (f" ({settings})" if settings else "")
@@ -64,8 +67,9 @@ def _method(entry: Any, label: Any) -> Method:
 
 
 def _timed_fit(model: Model, name: Any, options: dict[str, Any]) -> Results:
+    modules = len(sys.modules)
     fit = model.fit(name, **options)
-    if fit._seconds < _RETIMED_SECONDS:
+    if fit._seconds < (_RETIMED_AFTER_IMPORTS if len(sys.modules) > modules else _RETIMED_SECONDS):
         started = time.perf_counter()
         model._fitted(name, plain(options))
         fit._seconds = time.perf_counter() - started
@@ -108,8 +112,8 @@ class Comparison:
     >>> import odeformula as odf
     >>> model = odf.ode("d(X) = -k*X", {"t": [0, 1, 2, 3], "X": [8.1, 3.9, 2.1, 0.9]})
     >>> comparison = odf.compare(model, ["bcls", "ml"])
-    >>> "tabular" in comparison.to_latex(), len(comparison.plot().axes)
-    (True, 1)
+    >>> comparison.table.index.tolist()[:4], comparison.fits["ml"].converged
+    (['k', 'k_se', 'X(t0)', 'X(t0)_se'], True)
     """
 
     def __init__(self, outcomes: Mapping[str, Results | Exception]) -> None:
@@ -117,6 +121,7 @@ class Comparison:
         self._names = list(
             dict.fromkeys(name for fit in self.fits.values() for name in fit.params.index)
         )
+        self._mixed_noise = len({_noise(fit) for fit in self.fits.values()}) > 1
         rows = [row for name in self._names for row in (name, f"{name}_se")]
         columns = {label: self._column(outcome) for label, outcome in outcomes.items()}
         self.table = pd.DataFrame(
@@ -127,20 +132,39 @@ class Comparison:
         if not isinstance(fit, Results):
             return [np.nan] * (2 * len(self._names) + 2) + ["", str(fit)]
         pairs = np.column_stack([fit.params.reindex(self._names), fit.bse.reindex(self._names)])
-        return [*pairs.ravel().tolist(), fit.ssr, fit._seconds, _settings(fit), _message(fit)]
+        settings = _settings(fit) + f"; ssr of {_noise(fit)}" * self._mixed_noise
+        return [*pairs.ravel().tolist(), fit.ssr, fit._seconds, settings, _message(fit)]
 
     def summary(self) -> Document:
-        """The table as a statsmodels summary."""
+        """The table as a statsmodels summary.
+
+        >>> import odeformula as odf
+        >>> model = odf.ode("d(X) = -k*X", {"t": [0, 1, 2, 3], "X": [8.1, 3.9, 2.1, 0.9]})
+        >>> "quadrature trapezoid" in str(odf.compare(model, ["bcls", "ml"]).summary())
+        True
+        """
         from .._views.summary import comparison_summary
 
         return comparison_summary(self.table, self._names)
 
     def to_latex(self) -> str:
-        """The table as LaTeX."""
+        """The table as LaTeX.
+
+        >>> import odeformula as odf
+        >>> model = odf.ode("d(X) = -k*X", {"t": [0, 1, 2, 3], "X": [8.1, 3.9, 2.1, 0.9]})
+        >>> "tabular" in odf.compare(model, ["bcls", "ml"]).to_latex()
+        True
+        """
         return str(self.summary().as_latex())
 
     def plot(self, ax: Any = None) -> Any:
-        """A figure of each fit's solved curve over the data."""
+        """A figure of each fit's solved curve over the data.
+
+        >>> import odeformula as odf
+        >>> model = odf.ode("d(X) = -k*X", {"t": [0, 1, 2, 3], "X": [8.1, 3.9, 2.1, 0.9]})
+        >>> len(odf.compare(model, ["bcls", "ml"]).plot().axes)
+        1
+        """
         from .._views.plots import plot_comparison
 
         if not self.fits:
@@ -159,6 +183,14 @@ def _settings(fit: Results) -> str:
     settings = [f"{name[0].lower()}{name[1:]} {value}" for name, value in chosen.items()]
     settings += [f"{name} {options[name]}" for name in ("start", "cov_type") if name in options]
     return "; ".join([fit.method, *settings])
+
+
+def _noise(fit: Results) -> str:
+    """What the fit's `ssr` sums. Fits that differ in this cannot be ranked by it."""
+    problem = fit._fitted.problem
+    pairs = zip(problem.system.observed, problem.noise.families)
+    scales = [f"{q.name} ({family.describe(q.name)})" for q, family in pairs]
+    return ", ".join(scales) + ", weighted" * (problem.weights is not None)
 
 
 def _message(fit: Results) -> str:
