@@ -168,6 +168,7 @@ class Prediction:
         self._query = query
         self._bands = curves.Bands.of(fitted, query.problem, quantities, query.changed)
         _require_curves(fitted, query, self._bands.values)
+        curves.warn_if_start_is_assumed(fitted)
         self._weights = _new_weights(fitted, query, self._bands.values)
 
     def _long(self, array: Array) -> Array:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._errors import FitError
+from .._errors import FitError, warn
 from .._observations import windows
 from .._observations.forecast import at_times
 from .._observations.problem import Problem
@@ -22,6 +22,7 @@ from .fitted import Fitted, check_alpha
 Function = Callable[[Problem, Array], Array]  # of a stack and its unknowns, to (S, ...)
 
 _STEP = 1e-3  # of a standard error: a curve is linear over it, and moves well above its tolerance
+_JUMP = 10  # a smooth curve's two one-sided differences are this far apart only if both are nil
 _TINY = 1e-12  # keeps a count's mean and dispersion off 0
 
 
@@ -74,6 +75,14 @@ def require_solved(problem: Problem, values: Array) -> None:
         )
 
 
+def warn_if_start_is_assumed(fitted: Fitted) -> None:
+    if fitted.system.free and not fitted.estimates.estimates_initial:
+        warn(
+            f'The method "{fitted.recipe.method}" takes the initial states from its smoothed '
+            'curves as if exact, so these standard errors are too small. Use method="ml".'
+        )
+
+
 def _steps(fitted: Fitted, problem: Problem) -> Array:
     """Difference steps (F, unknowns): small against an estimate and its error, yet not rounded."""
     units, shared = fitted.estimates.covariance.units, problem.shared
@@ -87,8 +96,9 @@ def _steps(fitted: Fitted, problem: Problem) -> Array:
 def gradients(fitted: Fitted, problem: Problem, function: Function) -> Array:
     """Central differences (S, ..., P + q) in the shared coefficients and a series' own states."""
     unknowns, shared, q = fitted.estimates.unknowns, problem.shared, len(problem.system.free)
+    centre = function(problem, unknowns)
     if not shared + q:
-        return np.zeros((*function(problem, unknowns).shape, 0))
+        return np.zeros((*centre.shape, 0))
     steps = _steps(fitted, problem)
     by_series = np.hstack([per_series(steps[:, :shared], problem.series), problem.own(steps)])
     # No series depends on another's initial states, so one difference serves them all.
@@ -96,9 +106,16 @@ def gradients(fitted: Fitted, problem: Problem, function: Function) -> Array:
     columns = []
     for j in range(shared + q):
         step = steps * (direction == j)
-        change = function(problem, unknowns + step) - function(problem, unknowns - step)
-        columns.append((change.T / (2 * by_series[:, j])).T)
+        up, down = function(problem, unknowns + step), function(problem, unknowns - step)
+        columns.append((_smooth_change(up - centre, centre - down).T / by_series[:, j]).T)
     return np.stack(columns, axis=-1)
+
+
+def _smooth_change(forward: Array, backward: Array) -> Array:
+    """Their mean; or the smaller, where the other step moved a dose or a step past the time."""
+    smaller = np.where(np.abs(forward) < np.abs(backward), forward, backward)
+    jumped = np.abs(forward - backward) > _JUMP * np.abs(smaller)
+    return np.where(jumped, smaller, (forward + backward) / 2)
 
 
 def standard_errors(fitted: Fitted, slopes: Array) -> Array:

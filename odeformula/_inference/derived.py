@@ -17,7 +17,14 @@ from .._system.expressions import build
 from .._system.functions import Expr
 from .._system.system import Quantity
 from .._types import Array
-from .curves import Function, gradients, require_solved, standard_errors, values_at
+from .curves import (
+    Function,
+    gradients,
+    require_solved,
+    standard_errors,
+    values_at,
+    warn_if_start_is_assumed,
+)
 from .fitted import Fitted
 
 _CURVE = "@"  # before the name in a call that is a state or shorthand at a time
@@ -132,7 +139,9 @@ class _Reader:
             if key in names[self.fitted.problem.shared :] and key not in self.study.own_names
         }
         functions = [function for _, function in leaves.values()]
-        return Derived(functions, Linearised([symbols], [expression], symbols), particular)
+        return Derived(
+            functions, Linearised([symbols], [expression], symbols, strict=True), particular
+        )
 
     def marked(self, node: Node) -> Node:
         """Mark the calls that name a coefficient or a curve, before `I(7)` is taken for 7."""
@@ -175,6 +184,8 @@ class _Reader:
             )
         if fitted.anchors is not None and node.args and node.args[0].text != "t0":
             raise FitError("The solution is too sensitive for the delta method. Use `predict`.")
+        if node.args:
+            warn_if_start_is_assumed(fitted)
 
         def value(problem: Problem, unknowns: Array) -> Array:
             times = time(problem, unknowns)

@@ -159,7 +159,7 @@ def _weight_function(text: str) -> tuple[list[str], Compiled]:
         return symbols.setdefault(leaf.text, fresh) if leaf.kind == "name" else None
 
     expression = build(parse_text(text), column)
-    return list(symbols), Compiled([list(symbols.values())], [expression])
+    return list(symbols), Compiled([list(symbols.values())], [expression], strict=True)
 
 
 def read_weights(sheet: Sheet, problem: Problem, weights: Any, cells: dict[str, Array]) -> Array:

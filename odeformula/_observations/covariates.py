@@ -82,7 +82,7 @@ def _factor(node: Node, sheet: Sheet, rows: Array) -> Any:
         _per_series(leaf, sheet, rows)
         values[:, i] = sheet.numbers(leaf.text)[rows[:, 0]]
     expression = build(node, lambda leaf: symbols[leaf.text] if leaf.kind == "name" else None)
-    result = Compiled([list(symbols.values())], [expression])(values)[:, 0]
+    result = Compiled([list(symbols.values())], [expression], strict=True)(values)[:, 0]
     wrong = np.zeros(len(sheet.frame), dtype=bool)
     wrong[rows[~np.isfinite(result), 0]] = True
     fault = f"the covariate {node.span.text} is not finite at {{}}"

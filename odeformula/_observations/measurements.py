@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import DataError
+from .._system.system import Quantity
 from .._types import Array
 from . import cells, windows
 from .columns import Sheet
@@ -33,11 +34,12 @@ def with_measurements(
         if side is not None:
             sides[..., c] = side[rows] * real
         if start is not None and not quantity.changes:
-            s, r = np.nonzero((problem.times == problem.t0[:, None]) & real)
-            same = np.abs(cell[rows[s, r]] - start[s, c]) <= _SAME * np.abs(start[s, c])
-            given[s, r, c] = same & (sides[s, r, c] == 0)
-            cell = cell.copy()
-            cell[rows[given[..., c]]] = np.nan
+            known = np.where(problem.times == problem.t0[:, None], start[:, c, None], np.nan)
+            known, marks = by_row(known, rows, real), by_row(sides[..., c], rows, real)
+            if family.counts or family.scale.unitless:
+                _check_nothing_at_t0(sheet, quantity, (known == 0) & (cell > 0) & (marks >= 0))
+            same = (np.abs(cell - known) <= _SAME * np.abs(known)) & (marks == 0)
+            given[..., c], cell = same[rows] & real, np.where(same, np.nan, cell)
         scaled = cells.on_noise_scale(sheet, quantity, family, cell)
         values[..., c] = np.where(real, scaled[rows], np.nan)
         measured.append(cell == cell)
@@ -49,6 +51,17 @@ def with_measurements(
         problem, values=values, given=given, sides=sides if sides.any() else None, weights=weights
     )
     return problem, _check_windows(problem, sheet, rows, real)
+
+
+def _check_nothing_at_t0(sheet: Sheet, quantity: Quantity, positive: Array) -> None:
+    """Counts and noise on a log scale have no spread about 0, so no fit could explain these."""
+    sheet.refuse(
+        positive,
+        str(quantity.column),
+        f"the value {{}} is at t0, where {quantity.name} is known to be 0 and its noise allows "
+        "nothing else",
+        "Blank the cell, give an earlier `t0`, or leave the state out of `initial`.",
+    )
 
 
 def weights_about(curves: Array, problem: Problem, texts: Any, sheet: Sheet) -> Array:

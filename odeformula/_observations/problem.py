@@ -119,7 +119,14 @@ class Problem(Stacked):
     @property
     def counts(self) -> Array:
         """Measurements (F, c)."""
-        return per_fit(np.count_nonzero(self.measured, axis=1), self.fits)
+        return per_fit(np.einsum("snc->sc", self.measured, dtype=int), self.fits)
+
+    @property
+    def limits(self) -> Array:
+        """How many measurements (F,) are censored."""
+        if self.sides is None:
+            return np.zeros(self.fits, dtype=int)
+        return per_fit((self.measured & (self.sides != 0)).sum(axis=(1, 2)), self.fits)
 
     @property
     def bounded(self) -> bool:

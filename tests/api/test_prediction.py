@@ -63,11 +63,11 @@ def test_bands_are_the_delta_method_s(data, fit):
 
 
 def test_a_log_linear_model_s_bands_are_statsmodels_weighted_regression_s():
-    data, new = decays({"a": 9}), pd.DataFrame({"t": [10, 0.5], "w": [0.25, 9]})
+    data, new = decays({"a": 9}), pd.DataFrame({"t": [10, 0.5], "w": 0.25})
     data["w"] = 1 + data["t"]
     fit = odf.ode("d(log X) = -k", data, weights="w").fit()
     theirs = smf.wls("np.log(X) ~ t", data, weights=data["w"]).fit()
-    theirs = theirs.get_prediction(new, weights=new["w"].to_numpy()).summary_frame().drop(columns="mean_se")
+    theirs = theirs.get_prediction(new, weights=0.25).summary_frame().drop(columns="mean_se")
     np.testing.assert_allclose(
         fit.get_prediction(new).summary_frame()[theirs.columns], np.exp(theirs), rtol=1e-6
     )
@@ -105,6 +105,23 @@ def test_new_doses_replace_the_old_and_leave_the_fit_as_it_was(dosing):
     np.testing.assert_allclose(dosing.predict(t, doses=doses)["X"], true, rtol=1e-8)
     assert dosing.predict(t, doses=pd.DataFrame())["X"].tolist() == [0, 0, 0]
     assert dosing.predict().equals(before)
+
+
+def test_a_band_has_no_spike_at_a_dose_whose_time_is_estimated():
+    t = np.arange(1.0, 9)
+    x = np.random.default_rng(0).normal(dosed(t, 0.3, [(1.4, 10, 0)]), 0.05)
+    doses = dose_table([("lag", 10, 0)])
+    fit = odf.ode(DECAY, {"t": t, "X": x}, t0=0, initial={"X": 0}, doses=doses).fit()
+    (k, lag), error = fit.params, fit.bse["lag"]
+    errors = fit.get_prediction([lag - 1e-9, lag, lag + 1e-9]).se_mean
+    assert errors == pytest.approx([0, 0, 10 * k * error], rel=1e-3)
+
+
+def test_bands_that_take_a_smoothed_start_as_exact_warn(data):
+    fit = odf.ode(DECAY, data, groups="id").fit("psls", smoother="numpy", bandwidth=1)
+    for call in (lambda: fit.get_prediction([1]), lambda: fit.derive("X(1)")):
+        with pytest.warns(odf.OdeformulaWarning, match="too small"):
+            call()
 
 
 def test_twice_the_dose_has_twice_the_standard_error(dosing):

@@ -99,9 +99,10 @@ def test_a_value_at_a_dose_s_time_is_before_the_dose():
     assert fit.derive("X(0.1 + 0.2)")["estimate"].item() == pytest.approx(10 * np.exp(-0.09))
 
 
-def test_a_value_that_is_not_finite_warns(fit):
+@pytest.mark.parametrize("text", ["log(-k)", "sqrt(k - 1)", "(k - 1)^k"])
+def test_a_value_that_is_not_finite_warns(fit, text):
     with pytest.warns(odf.OdeformulaWarning, match="no finite value"):
-        assert fit.derive("log(-k)").isna().all(axis=None)
+        assert fit.derive(text).isna().all(axis=None)
 
 
 @pytest.mark.parametrize(

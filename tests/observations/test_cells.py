@@ -217,6 +217,14 @@ def test_a_noise_argument_that_makes_no_sense_is_refused(data, arguments, words)
     assert_refused(words, odf.ode, DECAY, data.round(), **arguments)
 
 
+@pytest.mark.parametrize("noise", ["lognormal", "poisson"])
+def test_a_value_that_a_known_start_of_0_rules_out_is_refused(noise):
+    data, known = {"t": range(5), "X": [1, 3, 4, 7, 6], "low": [1, 0, 0, 0, 0]}, {"X": 0}
+    options = {"formula": "d(X) = a", "data": data, "initial": known, "noise": noise}
+    assert_refused(["row 0", "known to be 0", "Blank the cell"], odf.ode, **options)
+    assert odf.ode(**options, censored={"X": "low"}).fit().converged
+
+
 def collected(opens, closes):
     return 9 * (np.exp(-0.3 * np.array(opens)) - np.exp(-0.3 * np.array(closes)))
 

@@ -174,7 +174,7 @@ def test_a_dose_that_the_data_contradict_gives_no_perfect_fit():
         ("t", -1, ["id = b", "before t0"]),
         ("t", "c", ["id = b", "before t0"]),
         ("t", "log(c)", ["id = b", "time log(c)", "finite"]),
-        ("amount", "log(c)", ["id = b", "amount log(c)", "finite"]),
+        ("amount", "sqrt(c)", ["id = b", "amount sqrt(c)", "finite"]),
         ("duration", "c + 1", ["id = b", "duration c + 1", "positive"]),
         ("amount", "X", ["no state"]),
         ("amount", "10 mg", ["10 mg"]),

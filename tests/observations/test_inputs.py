@@ -162,6 +162,7 @@ def test_a_covariate_s_type_decides_between_a_slope_and_contrasts(wells):
         ("conc", "conc", 0.5, ["row 11", "id = e", "changes inside a series", "0.5"]),
         ("C(strain)", "strain", None, ["row 11", "id = e", "blank"]),
         ("log(conc - 1)", "X", 1, ["id = a", "not finite"]),
+        ("sqrt(conc - 2)", "X", 1, ["id = a", "not finite"]),
         ("conc + I(2*conc)", "X", 1, ["collinear"]),
         ("C(strian)", "X", 1, ["Did you mean 'strain'"]),
     ],
