@@ -64,6 +64,6 @@ def legend(owner: Any, entries: Sequence[tuple[Any, str]]) -> None:
         place = {"ncols": min(len(entries), 5), "loc": "outside lower center"}
     # Labels are set afterwards, because matplotlib leaves out any that begins with "_".
     handles = [handle for handle, _ in entries]
-    box = owner.legend(handles, ["x"] * len(entries), fontsize="small", frameon=False, **place)
+    box = owner.legend(handles, ["x"] * len(entries), fontsize="small", edgecolor="none", **place)
     for text, (_, words) in zip(box.get_texts(), entries):
         text.set(text=words, **PLAIN)

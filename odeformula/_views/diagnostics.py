@@ -136,5 +136,5 @@ def plot_simulation(table: pd.DataFrame, ax: Any) -> Any:
         panel.set_xticks(range(len(levels)), levels, parse_math=False)
         label(panel, "sigma", f"{name} (mean ± sd)")
         if name == names[0]:
-            legend(panel, entries)
+            legend(figure if ax is None else panel, entries)
     return figure

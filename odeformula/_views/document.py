@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import csv
 import html
+import io
 import math
 import textwrap
 from collections.abc import Sequence
@@ -183,6 +185,15 @@ class Document(Summary):  # type: ignore[misc]
                 rf"\noindent\textbf{{{heading}:}} \\" + "\n" + " \\\\\n".join(map(latex, entries))
             )
         return "\n\n".join(parts)
+
+    def as_csv(self) -> str:
+        rows: list[Sequence[str]] = [[text] for text in (self._alert, self._title) if text]
+        for table in self._tables:
+            rows += [[], *table.all_rows]
+        for heading, entries in self._sections.items():
+            rows += [[], [f"{heading}:"], *([entry] for entry in entries)]
+        csv.writer(text := io.StringIO(), lineterminator="\n").writerows(rows)
+        return text.getvalue()
 
     def __repr__(self) -> str:
         return self.as_text()

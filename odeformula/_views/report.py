@@ -34,8 +34,8 @@ tr:nth-child(even) { background: #f5f5f5 }
 ul { list-style: none; margin: 0; padding-left: .8rem }
 .model li, .corrections li, pre { font: .9em/1.5 ui-monospace, monospace }
 pre { background: #f5f5f5; padding: .7rem; white-space: pre-wrap }
-.pictures { display: flex; flex-wrap: wrap; justify-content: center; align-items: start }
-img { max-width: 100% }
+.pictures { display: flex; flex-wrap: wrap; justify-content: center; gap: .8rem 0 }
+img { max-width: 100%; align-self: start }
 .notes, .alert { background: #fff6e0; border-left: 4px solid #d08a00; margin-top: 1rem;
                  padding: .2rem .8rem .6rem }
 .notes li { margin-top: .4rem }
@@ -44,7 +44,6 @@ img { max-width: 100% }
   body { padding: .6rem }
   table { font-size: .75rem }
   td, th { padding: .15rem .2rem }
-  td { overflow-wrap: normal }
   th, div:first-of-type > table td { white-space: normal; overflow-wrap: normal }
 }
 """

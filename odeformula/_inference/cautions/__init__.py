@@ -7,6 +7,7 @@ from . import direct, identifiability, model, residuals, series
 
 _CHECKS = (
     model.failure,
+    model.impossible,
     identifiability.flat,
     identifiability.weak,
     identifiability.rivals,

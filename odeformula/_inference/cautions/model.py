@@ -4,16 +4,41 @@ from __future__ import annotations
 
 import re
 
+import numpy as np
+
 from ..._errors import listed, nearest
 from ..._estimators.clusters import ENOUGH_SERIES
 from ..fitted import Fitted
 
+_NOTHING = 1e-9  # of a measured value: a curve this low is 0, but for a solver's floor
+_MOST_ROWS = 3
 _SHORT = 2  # letters: a name this short resembles another only by its case
 
 
 def failure(fitted: Fitted) -> list[str]:
     fault = fitted.estimates.faults[0]
     return [] if fault is None else [f"The fit did not converge. {fault}"]
+
+
+def impossible(fitted: Fitted) -> list[str]:
+    """Values above 0 where the curve is 0, under a noise that shrinks with the curve."""
+    problem, notes = fitted.problem, []
+    values, means = problem.on_own_scale(problem.values), problem.on_own_scale(fitted.means)
+    unreached = (values > 0) & (means < _NOTHING * values)
+    if problem.sides is not None:
+        unreached &= problem.sides >= 0
+    for c, (quantity, family) in enumerate(zip(fitted.system.observed, problem.noise.families)):
+        rows = fitted.study.rows[unreached[..., c]]
+        # A direct fit's curve plays no part in its estimates.
+        if len(rows) and (family.counts or family.scale.unitless) and not fitted.direct:
+            places = " and in ".join(map(fitted.study.sheet.row, rows[:_MOST_ROWS]))
+            notes.append(
+                f"The curve of {quantity.name} is all but 0 in {places}"
+                f"{', among others,' if len(rows) > _MOST_ROWS else ','} where the value is above "
+                "0. This noise cannot explain that, and it distorts the fit. Blank or censor such "
+                "cells, or give the model a background."
+            )
+    return notes
 
 
 def curve(fitted: Fitted) -> list[str]:
