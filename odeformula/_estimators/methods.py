@@ -140,17 +140,10 @@ def recipe_for(study: Study, problem: Problem, method: Any, options: Mapping[str
     return Recipe(method, options, start)
 
 
-def _limits(problem: Problem) -> Array:
-    """How many measurements (F,) are censored."""
-    if problem.sides is None:
-        return np.zeros(problem.fits, dtype=int)
-    return per_fit((problem.measured & (problem.sides != 0)).sum(axis=(1, 2)), problem.fits)
-
-
 def _too_few(problem: Problem, method: str) -> Array:
     counts, noise = problem.counts, problem.noise
     # Limits alone have no finite optimum, and too few values beside them are fitted exactly.
-    values = counts.sum(axis=1) - _limits(problem)
+    values = counts.sum(axis=1) - problem.limits
     short = values < max(problem.unknowns + bool(noise.count), 1)
     least = 5 if noise.spline else 1
     if METHODS[method].direct or noise.count:
@@ -179,7 +172,7 @@ def _shortage(problem: Problem, fit: int) -> DataError:
             f"Too few rows: {listed(blank)} has no measured value in a series. Drop the column, to "
             'have it taken as hidden, or use method="ml" with `sigma` given or pooled.'
         )
-    limits = _limits(problem)[fit]
+    limits = problem.limits[fit]
     return DataError(
         f"Too few rows: {counts.sum() - limits} measurement(s)"
         + (f", with {limits} censored," if limits else "")

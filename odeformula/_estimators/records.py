@@ -71,11 +71,6 @@ class Covariance(Stacked):
         own = self.flat_own.reshape(len(self.shared), -1).any(axis=1)
         return np.asarray(self.flat_shared.any(axis=(1, 2)) | own)
 
-    def inflation(self) -> Array:
-        """The largest factor (F,) by which the other unknowns inflate the variance of one."""
-        each = self.of(np.eye(self.units.shape[1])[None]) / self.units**2
-        return np.asarray(each.reshape(len(self.shared), -1).max(axis=1, initial=0))
-
     def dense(self) -> Array:
         """The whole matrix of a single fit, without its flat directions."""
         series, q, shared = self.slope.shape

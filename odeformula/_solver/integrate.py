@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy.integrate import odeint
 
 from .._observations.problem import Problem
 from .._stacks import at
@@ -16,8 +16,8 @@ from .._types import Array
 from .mesh import Mesh, lay_out
 
 RTOL = 1e-11
-# Absolute tolerances, over the relative one and a state's size. The first keeps a state that decays by many orders
-# accurate in its logarithm; the second serves where rounding in the rates defeats the first.
+# Absolute tolerances, over the relative one and a state's size. The first keeps a state that
+# decays by many orders accurate in its logarithm; the second serves where rounding defeats it.
 _ATOLS = (1e-7, 0.1)
 _MANY, _TOGETHER = 20, 20_000  # the series worth solving as one system, and its most unknowns
 _OVERFLOW = 1e150
@@ -30,6 +30,8 @@ class _OutOfWork(ArithmeticError):
 
 def lsoda(rates: Callable[..., Any], start: Any, times: Array, **options: Any) -> Array | None:
     """`odeint`, with None for a failure of any kind."""
+    from scipy.integrate import odeint  # slow to import, and a direct fit may never need it
+
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
@@ -85,9 +87,9 @@ def integrate(
         and (mesh.times == mesh.times[0]).all()
     ):
         waiting = _side_by_side(system, mesh, parameters, states, waiting, relative, rtol)
-    for s in waiting:
+    for s in waiting.tolist():
         left, edges = [work], np.flatnonzero(stops[s]).tolist()
-        for first, last in zip(edges, edges[1:]):
+        for first, last in pairwise(edges):
             rates = _rates(system, mesh, parameters, s, first, left)
             path = _stretch(
                 rates, states[s, first], mesh.times[s, first : last + 1], relative, rtol
@@ -121,7 +123,7 @@ def _side_by_side(
     left = [2000 + 40 * len(times)]
 
     def rates(flat: Array, elapsed: float) -> Array:
-        _spend(left)
+        spend(left)
         now = np.array([times[0] + elapsed])
         return field.rows(
             (len(which),), now, flat.reshape(start.shape), values, conditions
@@ -147,14 +149,14 @@ def _side_by_side(
     return which[:0]
 
 
-def _spend(left: list[int]) -> None:
+def spend(left: list[int]) -> None:
     left[0] -= 1
     if left[0] < 0:
         raise _OutOfWork
 
 
 def _sizes(rates: Callable[..., Any], start: Array, elapsed: Array) -> Array:
-    """How large the states (..., n) are. One at 0 is as its first rate makes it, or as its peers."""
+    """The sizes of the states (..., n). One at 0 takes its first rate's, or else its peers'."""
     sizes = np.abs(start)
     if sizes.all():
         return sizes
@@ -184,7 +186,7 @@ def _rates(
     )
 
     def rates(states: Array, elapsed: float) -> list[float]:
-        _spend(left)
+        spend(left)
         now = [a + b * elapsed for a, b in zip(numbers, slopes)] if slopes else numbers
         return field(origin + elapsed, states.tolist(), now)
 

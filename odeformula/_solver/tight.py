@@ -1,4 +1,4 @@
-"""Every link carried across by LSODA at a tight tolerance, all in one call.
+"""Every link carried across by an adaptive solver at a tight tolerance, all in one call.
 
 This is independent of the collocation, so it checks that; and as each link starts from its own
 node, the check holds for chaotic systems too. With the variational equations it gives the exact
@@ -7,15 +7,19 @@ sensitivities of the solver loop.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import suppress
+
 import numpy as np
 
 from .._stacks import take
 from .._types import Array
-from .integrate import lsoda
+from .integrate import lsoda, spend
 from .links import Links
 
 _TOLERANCE = 1e-10  # over a state's size on the link
 _STEPS = 3000  # across one link
+_EXPLICIT_WORK = 75  # evaluations of the rates: six steps
 _UNKNOWNS = 60_000  # in one call: beyond this, one hard link slows too many easy ones
 _NUDGE = 1e-4  # of the differences that stand in for derivatives across a jump
 
@@ -85,23 +89,44 @@ def _together(links: Links, units: Array | None) -> Array | None:
 
     tolerance = np.full(start.shape, _TOLERANCE)
     tolerance[:, 1:] *= 10
-    path = lsoda(
-        plain if units is None else variational,
-        start.ravel(),
-        np.array([0.0, 1.0]),
-        Dfun=banded,
-        ml=n - 1,
-        mu=n - 1,
-        rtol=tolerance.ravel(),
-        atol=tolerance.ravel(),
-        mxstep=_STEPS * (10 if system.jumps_with_state else 1),
-    )
-    if path is None:
-        return None
-    result = path[-1].reshape(start.shape).transpose(0, 2, 1) * sizes[..., None]
+    rates = plain if units is None else variational
+    end = None if system.jumps_with_state else _explicitly(rates, start.ravel(), tolerance.ravel())
+    if end is None:
+        path = lsoda(
+            rates,
+            start.ravel(),
+            np.array([0.0, 1.0]),
+            Dfun=banded,
+            ml=n - 1,
+            mu=n - 1,
+            rtol=tolerance.ravel(),
+            atol=tolerance.ravel(),
+            mxstep=_STEPS * (10 if system.jumps_with_state else 1),
+        )
+        if path is None:
+            return None
+        end = path[-1]
+    result = end.reshape(start.shape).transpose(0, 2, 1) * sizes[..., None]
     if units is not None:
         result[..., 1:] /= across[:, None]
     return result
+
+
+def _explicitly(rates: Callable[..., Array], start: Array, tolerance: Array) -> Array | None:
+    """The end by DOP853, if a few steps reach it. LSODA must first work up from order 1."""
+    from scipy.integrate import DOP853
+
+    left = [_EXPLICIT_WORK]
+
+    def counted(fraction: float, flat: Array) -> Array:
+        spend(left)
+        return rates(flat, fraction)
+
+    solver = DOP853(counted, 0.0, start, 1.0, rtol=_TOLERANCE, atol=tolerance, first_step=0.5)
+    with suppress(ArithmeticError), np.errstate(all="ignore"):
+        while solver.status == "running":
+            solver.step()
+    return solver.y if solver.status == "finished" else None
 
 
 def _differenced(links: Links, units: Array | None) -> Array | None:

@@ -65,7 +65,8 @@ FAMILIES = {
     "Lotka-Volterra": Family(
         "d(x) = a*x - b*x*y; d(y) = c*x*y - m*y",
         lambda x, y, a, b, c, m: [a * x - b * x * y, c * x * y - m * y],
-        {"a": _rate(0.5, 1.2), "b": (0.3, 0.8, -1, -1), "c": (0.2, 0.6, -1, -1), "m": _rate(0.5, 1.2)},
+        {"a": _rate(0.5, 1.2), "b": (0.3, 0.8, -1, -1), "c": (0.2, 0.6, -1, -1),
+         "m": _rate(0.5, 1.2)},
         {"x": (3, 6), "y": (0.5, 1)}, (20, 60), (50, 120), ("x", "y"),
     ),
     "FitzHugh-Nagumo": Family(
@@ -77,25 +78,28 @@ FAMILIES = {
     "Lorenz": Family(
         "d(x) = s*(y - x); d(y) = r*x - q*x*z - m*y; d(z) = q*x*y - b*z",
         lambda x, y, z, s, r, q, m, b: [s * (y - x), r * x - q * x * z - m * y, q * x * y - b * z],
-        {"s": _rate(8, 12), "r": _rate(25, 32), "q": (0.8, 1.2, -1, -1), "m": _rate(0.9, 1.1), "b": _rate(2.2, 3)},
+        {"s": _rate(8, 12), "r": _rate(25, 32), "q": (0.8, 1.2, -1, -1),
+         "m": _rate(0.9, 1.1), "b": _rate(2.2, 3)},
         {"x": (-9, -5), "y": (4, 9), "z": (20, 30)}, (3, 8), (100, 250), ("x", "y", "z"),
     ),
     "Robertson": Family(
         "d(A) = -k1*A + k3*B*C; d(B) = k1*A - k2*B^2 - k3*B*C; d(C) = k2*B^2",
-        lambda A, B, C, k1, k2, k3: [-k1 * A + k3 * B * C, k1 * A - k2 * B**2 - k3 * B * C, k2 * B**2],
+        lambda A, B, C, k1, k2, k3: [-k1 * A + k3 * B * C,
+                                     k1 * A - k2 * B**2 - k3 * B * C, k2 * B**2],
         {"k1": _rate(0.02, 0.08), "k2": (1.5e7, 6e7, -1, -1), "k3": (5e3, 2e4, -1, -1)},
         {"A": (1, 1), "B": (0, 0), "C": (0, 0)}, (40, 4000), (15, 40), ("A", "B", "C"),
         known=("A", "B", "C"), geometric=1e-5,
     ),
     "SIR, seen through I": Family(
         "d(S) = -beta*S*I; d(I) = beta*S*I - gamma*I",
-        lambda S, I, beta, gamma: [-beta * S * I, beta * S * I - gamma * I],  # noqa: E741
+        lambda S, Y, beta, gamma: [-beta * S * Y, beta * S * Y - gamma * Y],
         {"beta": (5e-4, 1.5e-3, -1, -1), "gamma": _rate(0.1, 0.3)},
         {"S": (800, 1500), "I": (1, 10)}, (30, 60), (15, 60), ("I",),
     ),
     "SEIR, seen through I": Family(
         "d(S) = -beta*S*I; d(E) = beta*S*I - sigma*E; d(I) = sigma*E - gamma*I",
-        lambda S, E, I, beta, sigma, gamma: [-beta * S * I, beta * S * I - sigma * E, sigma * E - gamma * I],  # noqa: E741
+        lambda S, E, Y, beta, sigma, gamma: [-beta * S * Y, beta * S * Y - sigma * E,
+                                             sigma * E - gamma * Y],
         {"beta": (6e-5, 1.5e-4, -1, -1), "sigma": _rate(0.2, 0.6), "gamma": _rate(0.1, 0.3)},
         {"S": (8e3, 1.2e4), "E": (0, 0), "I": (1, 20)}, (70, 120), (25, 90), ("I",),
         known=("S", "E", "I"),

@@ -8,6 +8,7 @@ parameters. `--scale` shrinks every size, for a quick look.
 """
 
 import argparse
+import os
 import subprocess
 import sys
 import time
@@ -107,13 +108,13 @@ def bootstrap(size):
 def long_table(size):
     rows = size(10**6)
     calls = [partial(c.ours, c.FITZHUGH, method="bcls"), partial(c.ols, "R ~ V + I(V**3)")]
-    seconds, results = race(partial(c.fitzhugh_table, rows=rows), calls, size(5))
     script = (
         "import resource; from tests.benchmarks import contenders as c\n"
         f"c.ours(c.FITZHUGH, c.fitzhugh_table(0, {rows}), 'bcls')\n"
         "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
     )
     peak = int(python("-c", script)) / (1e6 if sys.platform == "darwin" else 1e3)
+    seconds, results = race(partial(c.fitzhugh_table, rows=rows), calls, size(5))
     errors = error(results[0], FITZHUGH_RATES), ""
     yield row(f"BCLS, {rows:,} rows ({peak:.0f} MB in all)", "smf.ols", seconds, 5, errors)
 
@@ -184,8 +185,9 @@ def peak_bytes(call):
 
 
 def python(*arguments):
-    command = [sys.executable, *arguments]
-    return subprocess.run(command, cwd=ROOT, check=True, capture_output=True, text=True).stdout
+    """A checkout has no compiled files until it has run once, where an install has."""
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
+    return subprocess.check_output([sys.executable, *arguments], cwd=ROOT, env=environment).decode()
 
 
 PARTS = {f.__name__: f for f in (single, first_call, bootstrap, long_table, plates, growth, cold)}
@@ -193,7 +195,7 @@ PARTS = {f.__name__: f for f in (single, first_call, bootstrap, long_table, plat
 
 def run(parts, scale):
     def size(full):
-        return max(round(full * scale), min(full, 20) if full > 200 else 1)
+        return max(round(full * scale), 40 if full > 200 else 1)
 
     return pd.DataFrame([line for part in parts for line in PARTS[part](size)])
 

@@ -6,6 +6,8 @@ is a jump of the integrand, and no rule looks across it.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ..._types import Array
@@ -20,30 +22,42 @@ class Trapezoid:
         self.lengths = times[:, 1:] - times[:, :-1]
         self.left, self.right = (share * self.lengths for share in self.shares)
 
-    def steps(self, values: Array) -> Array:
-        return np.asarray(self.left * values[..., :-1] + self.right * values[..., 1:])
+    def steps(self, values: Array, out: Array | None = None) -> Array:
+        out = np.add(values[..., :-1], values[..., 1:], out=out)
+        out *= self.left
+        return out
 
     def steps_transposed(self, weights: Array) -> Array:
-        out = np.zeros((*weights.shape[:-1], weights.shape[-1] + 1))
-        np.multiply(self.left, weights, out=out[..., :-1])
-        out[..., 1:] += self.right * weights
+        out = np.empty((*weights.shape[:-1], weights.shape[-1] + 1))
+        weights = weights * self.left
+        np.add(weights[..., 1:], weights[..., :-1], out=out[..., 1:-1])
+        out[..., 0], out[..., -1] = weights[..., 0], weights[..., -1]
         return out
 
     def integrate(self, values: Array) -> Array:
         """T·values: the running integral from the first node."""
-        out = np.zeros(values.shape)
-        np.cumsum(self.steps(values), axis=-1, out=out[..., 1:])
-        return out
+        out = np.empty(values.shape)
+        out[..., 0] = 0
+        self.steps(values, out[..., 1:])
+        return np.cumsum(out, axis=-1, out=out)
 
     def integrate_transposed(self, weights: Array) -> Array:
         """T'·weights, by a reversed running sum."""
-        return self.steps_transposed(np.cumsum(weights[..., :0:-1], axis=-1)[..., ::-1])
+        sums = np.empty(weights[..., 1:].shape)
+        np.cumsum(weights[..., :0:-1], axis=-1, out=sums[..., ::-1])
+        return self.steps_transposed(sums)
 
 
 class Left(Trapezoid):
     """h·left; first order. The rule of the paper's consistency proof."""
 
     shares = (1.0, 0.0)
+
+    def steps(self, values: Array, out: Array | None = None) -> Array:
+        return np.multiply(values[..., :-1], self.left, out=out)
+
+    def steps_transposed(self, weights: Array) -> Array:
+        return np.concatenate([weights * self.left, np.zeros_like(weights[..., :1])], axis=-1)
 
 
 class Spline(Trapezoid):
@@ -62,10 +76,12 @@ class Spline(Trapezoid):
         left, self.right_side = _spline_equations(lengths)
         self.factors = splu(left)
 
-    def steps(self, values: Array) -> Array:
+    def steps(self, values: Array, out: Array | None = None) -> Array:
         flat = values.reshape(-1, self.right_side.shape[0]).T
         bends = self.factors.solve(self.right_side @ flat).T.reshape(values.shape)
-        return np.asarray(super().steps(values) - self.cubes * (bends[..., :-1] + bends[..., 1:]))
+        out = super().steps(values, out)
+        out -= self.cubes * (bends[..., :-1] + bends[..., 1:])
+        return out
 
     def steps_transposed(self, weights: Array) -> Array:
         out = super().steps_transposed(weights)
@@ -76,7 +92,7 @@ class Spline(Trapezoid):
         return np.asarray(out - (self.right_side.T @ solved).T.reshape(out.shape))
 
 
-def _spline_equations(after: Array):  # type: ignore[no-untyped-def]
+def _spline_equations(after: Array) -> tuple[Any, Any]:
     """Sparse A and B for nodes with steps `after` them, which are 0 where a piece ends."""
     from scipy import sparse
 

@@ -65,12 +65,12 @@ def sandwich(
             pulled.append((q, places, scheme.pull(q, weighted)))
     meat = np.zeros((series, p + len(free), p + len(free)))
     for j in range(n):
-        on_grid = np.zeros((p + len(free), *rates.shape[1:]))
         for q, places, weights in pulled:
             if system.rates[q].has(system.states[j].symbol):
-                on_grid[places] += weights * by_state[q, j]
-        on_cells[j] -= scheme.pull_state(j, on_grid)
-        meat += _products(on_cells[j] * variances[j], on_cells[j])
+                for place, row in zip(places, scheme.pull_state(j, weights * by_state[q, j])):
+                    on_cells[j, place] -= row
+        on_cells[j] *= np.sqrt(variances[j])
+        meat += _products(on_cells[j], on_cells[j])
 
     filling, cross = meat[:, :p, :p], meat[:, p:, :p]
     if (coding := problem.coding) is not None:

@@ -10,6 +10,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import lapack
 
+from ..._observations.problem import Problem
 from ..._solver.radau import solve_each
 from ..._stacks import per_fit, per_series
 from ..._types import Array
@@ -21,11 +22,14 @@ _JITTERS = (1e-11, 1e-7, 1e-3)  # on the diagonal, for dynamics too unstable to 
 
 def roughness(scheme: Integrals) -> Array:
     """A first guess at each state's σ (n, F), from second differences; it is too high."""
-    values, fits = scheme.values, scheme.problem.fits
-    bends = np.diff(values, 2) if values.shape[2] > 2 else np.diff(values)
-    square = np.einsum("nsm,nsm->ns", bends, bends) / (6 * bends.shape[2])
-    square += 1e-12 * np.einsum("nsm,nsm->ns", values, values) / values.shape[2]
-    rough = np.sqrt(square.reshape(len(values), fits, -1).mean(axis=2))
+    values, fits, moving = scheme.values, scheme.problem.fits, scheme.rule.lengths > 0
+
+    def mean_square(array: Array, real: Array) -> Array:
+        sums = per_fit(np.einsum("nsm,nsm,sm->sn", array, array, real), fits)
+        return np.asarray(sums.T / per_fit(real.sum(axis=1), fits).clip(1))
+
+    bends = mean_square(np.diff(values, 2), moving[:, 1:] & moving[:, :-1]) / 6
+    rough = np.sqrt(bends + 1e-12 * mean_square(values[..., 1:], moving))
     return np.where(rough > 0, rough, 1.0)
 
 
@@ -42,74 +46,86 @@ def deviations(scheme: Integrals, values: Array, sigma: Array) -> Array:
 
 def noise_squares(scheme: Integrals, parameters: Array, sigma: Array, rough: Array) -> Array:
     """Each state's weighted sum of squared noise (F, n); `sigma` and `rough` are (n, S, 1)."""
-    problem, grid, rule = scheme.problem, scheme.grid, scheme.rule
-    rates, by_state, by_parameter = scheme.rates(parameters)
-    sides, slopes = scheme.transformed(scheme.values, scheme.variances)
-    sides = sides if grid.dosed is None else sides - grid.dosed
-    n, present = len(sides), grid.precision > 0
-    columns = np.concatenate(
-        [(np.diff(sides) - rule.steps(rates))[:, None], rule.steps(by_parameter)], 1
-    )
-    del rates, by_parameter, sides
-    spread = deviations(scheme, grid.values, sigma) * np.sqrt(grid.factor)
-    spread = np.where(present, spread, _UNMEASURED * np.maximum(rough, spread))
-    by_state *= spread
-    left, right = -rule.left * by_state[..., :-1], -rule.right * by_state[..., 1:]
-    slopes *= spread
-    for i in range(n):
-        left[i, i] -= slopes[i, :, :-1]
-        right[i, i] += slopes[i, :, 1:]
-    broken = ~np.isfinite(
-        columns.sum(axis=(0, 1, 3)) + left.sum(axis=(0, 1, 3)) + right.sum(axis=(0, 1, 3))
-    )
+    problem, grid = scheme.problem, scheme.grid
+    columns, left, right = _one_step(scheme, parameters, sigma, rough)
+    broken = ~np.isfinite(sum(np.einsum("ijsm->s", a) for a in (left, right)))
+    broken |= ~np.isfinite(np.einsum("ksmn->s", columns))
     if broken.any():
-        columns[:, :, broken] = left[:, :, broken] = right[:, :, broken] = 0
-
-    flat = np.ascontiguousarray(columns.transpose(1, 2, 3, 0))  # (1 + p, S, steps, n)
-    solved = _whiten(left, right, flat)
-    products = flat.reshape(*flat.shape[:2], -1).transpose(1, 0, 2) @ solved.reshape(
-        *flat.shape[:2], -1
-    ).transpose(1, 2, 0)
-    normal, pull = products[:, 1:, 1:], products[:, 1:, :1]
-    if problem.coding is not None:
-        normal, pull = (
-            problem.coding.swapaxes(1, 2) @ normal @ problem.coding,
-            problem.coding.swapaxes(1, 2) @ pull,
-        )
-    normal, pull = per_fit(normal, problem.fits), per_fit(pull, problem.fits)
-    diagonal = np.einsum("fii->fi", normal)
-    diagonal += 1e-12 * diagonal + (diagonal == 0)
-    change = problem.parameters(solve_each(normal, pull)[..., 0])
-    whitened = (solved[0] - np.einsum("psmn,sp->smn", solved[1:], change)).transpose(2, 0, 1)
+        columns[:, broken] = left[:, :, broken] = right[:, :, broken] = 0
+    if (factor := _cholesky(left, right)) is None:
+        return np.full((problem.fits, len(left)), np.nan)
+    whitened = _divided(factor, columns, "N").reshape(*columns.shape[:2], -1).swapaxes(0, 1)
+    change = _refit(problem, whitened @ whitened.swapaxes(1, 2))
+    remainder = np.column_stack([np.ones(len(change)), -change])[:, None] @ whitened
+    pulls = _divided(factor, remainder.reshape(columns[:1].shape), "T")[0].transpose(2, 0, 1).copy()
     noise = np.zeros(grid.values.shape)
-    noise[..., :-1] = np.einsum("ijsm,ism->jsm", left, whitened)
-    noise[..., 1:] += np.einsum("ijsm,ism->jsm", right, whitened)
-    noise *= present
-    scatter = scheme.cells.values - grid.at_rows(grid.values)  # of replicates about their mean
+    np.einsum("ijsm,ism->jsm", left, pulls, out=noise[..., :-1])
+    noise[..., 1:] += np.einsum("ijsm,ism->jsm", right, pulls)
+    noise *= grid.precision > 0
     squares = np.einsum("nsm,nsm->ns", noise, noise) * sigma[..., 0] ** 2
+    scatter = scheme.cells.values - grid.at_rows(grid.values)  # of replicates about their mean
     squares += np.einsum("nsr,nsr->ns", scatter * scheme.weights, scatter)
     return per_fit(np.where(broken, np.nan, squares).T, problem.fits)
 
 
-def _whiten(left: Array, right: Array, columns: Array) -> Array:
-    """Solve (BB')x = columns (k, S, steps, n), for B's blocks (n, n, S, steps) at each end."""
+def _one_step(
+    scheme: Integrals, parameters: Array, sigma: Array, rough: Array
+) -> tuple[Array, Array, Array]:
+    """e, then −∂e/∂θ: (1 + p, S, steps, n). And B's blocks (n, n, S, steps) at each end."""
+    grid, rule = scheme.grid, scheme.rule
+    rates, by_state, by_parameter = scheme.rates(parameters)
+    sides, slopes = scheme.transformed(scheme.values, scheme.variances)
+    sides = sides if grid.dosed is None else sides - grid.dosed
+    columns = np.empty((1 + parameters.shape[1], *rule.lengths.shape, len(sides)))
+    for i, side in enumerate(sides):
+        np.subtract(np.diff(side), rule.steps(rates[i]), out=columns[0, ..., i])
+        columns[1:, ..., i] = rule.steps(by_parameter[i])
+    spread = deviations(scheme, grid.values, sigma) * np.sqrt(grid.factor)
+    if not grid.precision.all():
+        spread = np.where(grid.precision > 0, spread, _UNMEASURED * np.maximum(rough, spread))
+    by_state *= spread
+    left, right = -rule.left * by_state[..., :-1], -rule.right * by_state[..., 1:]
+    for i, slope in enumerate(slopes * spread):
+        left[i, i] -= slope[:, :-1]
+        right[i, i] += slope[:, 1:]
+    return columns, left, right
+
+
+def _cholesky(left: Array, right: Array) -> Array | None:
+    """L in LAPACK's band storage, with LL' = BB' for all the series one after another."""
     n = len(left)
-    within = np.einsum("iasm,jasm->ijsm", left, left) + np.einsum("iasm,jasm->ijsm", right, right)
-    between = np.einsum("iasm,jasm->ijsm", left[..., 1:], right[..., :-1])
-    band = np.zeros((*left.shape[2:], n, 2 * n))  # LAPACK's lower storage, transposed
+    entries = np.zeros((n, 2 * n, *left.shape[2:]))
     for j in range(n):
-        band[:, :, j, : n - j] = within[j:, j].transpose(1, 2, 0)
-        band[:, :-1, j, n - j : 2 * n - j] = between[:, j].transpose(1, 2, 0)
-    band, flat = band.reshape(-1, 2 * n).T, columns.reshape(len(columns), -1).T
+        np.einsum("iasm,asm->ism", left[j:], left[j], out=entries[j, : n - j])
+        entries[j, : n - j] += np.einsum("iasm,asm->ism", right[j:], right[j])
+        below = entries[j, n - j : 2 * n - j, :, :-1]
+        np.einsum("iasm,asm->ism", left[..., 1:], right[j, ..., :-1], out=below)
     for jitter in _JITTERS:
-        band[0] += jitter * band[0] + (band[0] == 0)
-        if n == 1 and band.shape[1] > 1:
-            *_, solved, failed = lapack.dptsv(band[0], band[1, :-1], flat)
-        else:
-            _, solved, failed = lapack.dpbsv(band, flat, lower=1)
+        entries[:, 0] *= 1 + jitter
+        entries[:, 0][entries[:, 0] == 0] = 1
+        band = entries.reshape(2 * n * n, -1).T.copy().reshape(-1, 2 * n).T
+        factor, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=True)
         if not failed:
-            return np.asarray(solved.T.reshape(columns.shape))
-    return np.full(columns.shape, np.nan)
+            return np.asarray(factor)
+    return None
+
+
+def _divided(factor: Array, columns: Array, transposed: str) -> Array:
+    """L⁻¹ or, with "T", L⁻ᵀ times each of the columns (k, S, steps, n), which it overwrites."""
+    flat = columns.reshape(len(columns), -1).T
+    solved = lapack.dtbtrs(factor, flat, uplo="L", trans=transposed, overwrite_b=True)[0]
+    return np.asarray(solved.T.reshape(columns.shape))
+
+
+def _refit(problem: Problem, products: Array) -> Array:
+    """The change (S, p) of the parameters, from the products of the whitened columns."""
+    normal, pull = products[:, 1:, 1:], products[:, 1:, :1]
+    if (coding := problem.coding) is not None:
+        normal, pull = coding.swapaxes(1, 2) @ normal @ coding, coding.swapaxes(1, 2) @ pull
+    normal, pull = per_fit(normal, problem.fits), per_fit(pull, problem.fits)
+    diagonal = np.einsum("fii->fi", normal)
+    diagonal += 1e-12 * diagonal + (diagonal == 0)
+    return problem.parameters(solve_each(normal, pull)[..., 0])
 
 
 def for_series(array: Array, series: int) -> Array:

@@ -26,6 +26,7 @@ from .descent import (
     UNSOLVABLE,
     Outcome,
     descend,
+    leaps,
     resolution,
     step_size,
 )
@@ -38,8 +39,8 @@ ROUNDS = 8  # of checking and refining the mesh
 _ROUGHLY = 0.02  # standard errors, before the mesh has been checked
 # Over a state's size. The value is then corrected; this bounds the error of the slopes.
 _LINK_ERROR = 1e-4
-# A variance inflated this much by collinearity is at the mercy of that error.
-_DELICATE = 1e6
+# An eigenvalue of the scaled information below this is at the mercy of that error.
+_DELICATE = 1e-6
 _EXACT_STEPS, _CLOSING_STEPS = 25, 3
 # After a move of less than this, in standard errors and in a state's size, the correction holds.
 _MOVE, _STATE_MOVE = 1.0, 0.1
@@ -120,11 +121,6 @@ def _closed(task: Task, point: Point) -> Point:
     return point
 
 
-def _is_delicate(task: Task, point: Point) -> Array:
-    normal = Normal.of(task.problem, point.information, point.gradient)
-    return normal.covariance("nonrobust")[0].inflation() > _DELICATE
-
-
 def _exactly(task: Task, outcome: Outcome, *_: Array, cov_type: str | None) -> Estimates:
     """End with the tight solver's own slopes, and from where no defect is left.
 
@@ -160,7 +156,10 @@ def _checked(
         return _by_case(task, outcome, [(wanted, again), (~wanted, ended)])
     correction, errors = _link_errors(task, outcome.point)
     coarse = (errors > _LINK_ERROR).reshape(task.problem.fits, -1).any(axis=1)
-    ready, delicate = ~coarse & converged, _is_delicate(task, outcome.point)
+    normal = Normal.of(task.problem, outcome.point.information, outcome.point.gradient)
+    ready, delicate = ~coarse & converged, normal.least_information() < _DELICATE
+    far = leaps(outcome.point, outcome.step, normal)
+    outcome = replace(outcome, step=np.where(far[:, None], 0.0, outcome.step))
     cases: list[tuple[Mask, Step]] = [
         (coarse, partial(_refined, rounds=rounds - 1, cov_type=cov_type)),
         (ready & ~delicate, partial(_corrected, rounds=rounds - 1, cov_type=cov_type)),
@@ -188,9 +187,11 @@ def _corrected(
     task: Task, before: Outcome, _: Array, rounds: int, cov_type: str | None
 ) -> Estimates:
     point = before.point
-    outcome = descend(
-        task, linearise(task, point.unknowns, point.flows, point.spread), FINAL, STEPS
-    )
+    start = advance(task, point, before.step, np.ones(task.problem.fits))
+    if (lost := ~start.valid).any():
+        back = linearise(task, point.unknowns, point.flows, point.spread)
+        start = put(start, lost, take(back, lost, len(lost)), len(lost))
+    outcome = descend(task, start, FINAL, STEPS, before.size)
     last, fits = outcome.point, task.problem.fits
     move = np.where(last.curvature > 0, last.curvature * (last.means - point.means) ** 2, 0.0)
     moved = move.reshape(fits, -1).sum(axis=1) > _MOVE**2 + 1e4 * resolution(task, last)

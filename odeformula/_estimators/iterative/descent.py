@@ -41,6 +41,7 @@ class Progress(Stacked):
 class Outcome(Stacked):
     point: Point
     step: Array  # (F, unknowns) the last step, if it is small enough to take on trust
+    size: Array  # of the full step: its squared length in standard errors
     status: Array
     index: Array
 
@@ -55,6 +56,13 @@ def step_size(task: Task, point: Point, step: Array) -> Array:
     return _sum(task, np.where(point.curvature > 0, point.curvature * move * move, 0.0))
 
 
+def _distance(task: Task, point: Point, step: Array) -> Array:
+    """The same, or that of the unknowns' move if longer: they may close defects on their own."""
+    change = series_step(task.problem, step)[:, 1:]
+    alone = _sum(task, along(point.information, change) * change)
+    return np.maximum(step_size(task, point, step), alone)
+
+
 def resolution(task: Task, point: Point) -> Array:
     """The size (F,) of a step too small for the solvers to see."""
     finest = max(_RESOLUTION, 30 * task.shooting, 1e-6 * task.problem.system.jumps_with_state)
@@ -63,13 +71,21 @@ def resolution(task: Task, point: Point) -> Array:
     )
 
 
-def descend(task: Task, point: Point, tolerance: float, steps: int) -> Outcome:
+def leaps(point: Point, step: Array, normal: Normal) -> Array:
+    """Whether a step (F,) is far from linear, as beside a vast error even a short one can be."""
+    return np.asarray((np.abs(step) > _LINEAR * np.abs(point.unknowns) + normal.units).any(axis=1))
+
+
+def descend(
+    task: Task, point: Point, tolerance: float, steps: int, previous: Array | None = None
+) -> Outcome:
     """Iterate each fit until less than `tolerance` standard errors are left to go.
 
+    `previous` is the size of the step that led to the point, which shows how fast they shrink.
     At a corner, as when a dose's time meets a sample's, the optimum has a gradient and every step
     fails. The other unknowns then go on alone, and all are tried once more.
     """
-    outcome, fits = _descend(task, point, tolerance, steps), task.problem.fits
+    outcome, fits = _descend(task, point, tolerance, steps, previous), task.problem.fits
     for _ in range(_CORNER_ROUNDS if task.units is None else 0):
         if not (cornered := outcome.status == _CORNERED).any():
             break
@@ -87,7 +103,9 @@ def _with_moments_held(problem: Problem, unknowns: Array) -> Problem:
     return replace(problem, lower=lower, upper=upper)
 
 
-def _descend(task: Task, point: Point, tolerance: float, steps: int) -> Outcome:
+def _descend(
+    task: Task, point: Point, tolerance: float, steps: int, previous: Array | None = None
+) -> Outcome:
     fits = task.problem.fits
     radius = np.full(fits, np.inf if task.units is None else _LONGEST / 2)
     going = Progress(
@@ -96,20 +114,22 @@ def _descend(task: Task, point: Point, tolerance: float, steps: int) -> Outcome:
         np.zeros(fits),
         np.ones(fits),
         np.zeros(fits, int),
-        np.full(fits, np.nan),
+        np.full(fits, np.nan) if previous is None else previous,
     )
     ended: list[Outcome] = []
     for count in range(steps + 1):
         normal = Normal.of(task.problem, point.information, point.gradient)
         full = normal.bounded_step(point.unknowns, np.zeros(point.unknowns.shape))
-        size, finest = step_size(task, point, full), resolution(task, point)
-        # Where an error dwarfs its estimate, a step can be short in errors and yet far from linear.
-        leap = np.abs(full) > _LINEAR * np.abs(point.unknowns) + normal.units
-        left = np.where(leap.any(axis=1) & (tolerance <= FINAL), size + 1, size) - finest
+        size, finest = _distance(task, point, full), resolution(task, point)
+        left = np.maximum(size - finest, 0)
+        if tolerance <= FINAL:
+            left += leaps(point, full, normal)
         status = _status(task, point, going, full, left, tolerance, count == steps)
         if (done := status >= 0).any():
             trusted = (status == CONVERGED) & (going.failures < _FAILURES)
-            outcome = Outcome(point, np.where(trusted[:, None], full, 0.0), status, going.index)
+            outcome = Outcome(
+                point, np.where(trusted[:, None], full, 0.0), size, status, going.index
+            )
             ended.append(outcome if done.all() else take(outcome, done, fits))
             if done.all():
                 break
@@ -146,9 +166,7 @@ def _status(
     """How each fit has ended, or -1."""
     # The full step is still taken at the end. If steps shrink at some rate, what is left after
     # it is the sum of the later ones.
-    rate = np.clip(
-        np.nan_to_num(np.sqrt(np.maximum(size, 0) / going.previous), nan=0.5), 0.05, 0.95
-    )
+    rate = np.clip(np.nan_to_num(np.sqrt(size / going.previous), nan=0.5), 0.05, 0.95)
     close = size * (rate / (1 - rate)) ** 2 <= tolerance**2
     if close.any() and not task.shooting:  # hidden states must have settled too
         moves = along(point.moves, series_step(task.problem, 0 * full))

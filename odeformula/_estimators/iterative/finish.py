@@ -38,7 +38,7 @@ def finish(method: str, task: Task, outcome: Outcome, cov_type: str | None) -> E
 
     spread = likelihood.best_spread(problem, means, point.spread, task.floors, steps=20)
     counts = problem.counts.sum(axis=1)
-    corrected = noise.estimated & noise.sigmas & (problem.sides is None) & (not noise.spline)
+    corrected = noise.estimated & noise.sigmas & (problem.limits == 0)[:, None] & (not noise.spline)
     spread = np.where(
         corrected,
         spread * np.sqrt(counts / np.maximum(counts - problem.unknowns, 1))[:, None],

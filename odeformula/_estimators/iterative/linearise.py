@@ -253,7 +253,7 @@ def _applied(slopes: Array, moves: Array) -> Array:
 
 
 def begin(task: Task, unknowns: Array, states: Array, spread: Array) -> Point:
-    """The first iterate. Its states may be the data, so its residuals say nothing of the spreads."""
+    """The first iterate. Its states may be the data, so its residuals do not tell the spreads."""
     flows = carry(task, unknowns, states, None)
     return linearise(task, unknowns, flows, spread, np.full(len(unknowns), not task.shooting))
 

@@ -104,6 +104,15 @@ class Normal:
         scores = self.gradient[:, :shared] + (self.gradient[:, None, shared:] @ slope)[:, 0]
         return information, scores, own, flat, slope
 
+    def least_information(self) -> Array:
+        """Each fit's smallest eigenvalue (F,), in the coefficients or a series' own states."""
+        fits, shared = self.problem.fits, self.problem.shared
+        blocks = [self.information]
+        if self.problem.group > 1:
+            blocks = [per_fit(self.eliminated()[0], fits), self.information[:, shared:, shared:]]
+        values = [np.linalg.eigvalsh(np.nan_to_num(block)).reshape(fits, -1) for block in blocks]
+        return np.asarray(np.concatenate(values, axis=1).min(axis=1, initial=1))
+
     def covariance(self, cov_type: str | None) -> tuple[Covariance, Array]:
         """The inverse information, and for which fits it is clustered."""
         problem, count = self.problem, self.problem.shared
