@@ -97,8 +97,8 @@ def first_call(size):
 
 
 def bootstrap(size):
-    def ours(data, replicates=size(1000)):
-        draws = odf.ode(c.LOGISTIC, data).fit("bcls").bootstrap(replicates, seed=0)
+    def ours(data):
+        draws = odf.ode(c.LOGISTIC, data).fit("bcls").bootstrap(size(1000), seed=0)
         return draws.bse, draws.conf_int()
 
     seconds = race(c.logistic_table, [ours, partial(c.ols, "np.log(X) ~ t")], size(30))[0]
