@@ -126,6 +126,7 @@ def _restore(stored: dict[str, Any]) -> Results:
     study = assemble(make_request(stored["formula"], **given))
     recipe = recipe_for(study, study.problem, str(stored["method"]), stored["options"])
     estimates = decode_estimates(stored["results"], study, recipe.method)
+    recipe_for(study, study.problem, recipe.method, estimates.settled)  # they must be its options
     fitted = Fitted(study, study.problem, recipe, estimates)
     check_errors(stored["results"], fitted)
     return Results(Model(study), fitted)

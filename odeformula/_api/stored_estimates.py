@@ -52,6 +52,8 @@ def decode_estimates(stored: dict[str, Any], study: Study, method: str) -> Estim
         raise DataError("an estimate is not finite")
     if stored["nobs"] != problem.counts.sum():
         raise DataError("its data is not the data that was fitted")
+    if method == "psls":  # each state needs its bandwidth
+        _in_order(stored["refit_options"]["bandwidth"], [s.name for s in study.system.states])
     blank.faults[0] = None if stored["failure"] is None else FitError(str(stored["failure"]))
     if stored["rivals"]:
         blank.rivals[0] = np.array([_in_order(rival, study.names) for rival in stored["rivals"]])
@@ -71,9 +73,11 @@ def decode_estimates(stored: dict[str, Any], study: Study, method: str) -> Estim
 def check_errors(stored: dict[str, Any], fitted: Fitted) -> None:
     """The standard errors follow from the covariance, so they show whether it was read rightly."""
     given, found = _in_order(stored["bse"], fitted.names), fitted.errors[0, : fitted.count]
+    covariance = fitted.estimates.covariance
     # Where a fit is unconverged or undetermined, an error may be mere rounding.
-    sound = np.isfinite(given).all() and not np.isinf(found).any() and stored["failure"] is None
-    if sound and not np.allclose(found, given, rtol=_AGREEMENT, atol=0):
+    flat = covariance.flat_shared.any() or covariance.flat_own.any()
+    sound = stored["failure"] is None and not flat
+    if sound and not np.allclose(found, given, rtol=_AGREEMENT, atol=0, equal_nan=True):
         raise DataError("its standard errors do not follow from its covariance")
 
 

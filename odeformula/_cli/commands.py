@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import os
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, redirect_stderr
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,7 +72,9 @@ def _fit(model: Model, flags: Namespace, options: dict[str, Any]) -> Outcome:
 
 
 def _each(model: Model, flags: Namespace, options: dict[str, Any]) -> Outcome:
-    each = model.fit_each(flags.method, 1 if flags.n_jobs is None else flags.n_jobs, **options)
+    n_jobs = 1 if flags.n_jobs is None else flags.n_jobs
+    with nullcontext() if n_jobs == 1 else _quiet_workers():
+        each = model.fit_each(flags.method, n_jobs, **options)
     table = each.table
     formats = {
         "text": lambda: f"Method: {each.method}\n{output.as_text(table)}",
@@ -78,6 +82,21 @@ def _each(model: Model, flags: Namespace, options: dict[str, Any]) -> Outcome:
         "csv": lambda: output.as_csv(table),
     }
     return Outcome(each, formats, bool(table["converged"].all()))
+
+
+@contextmanager
+def _quiet_workers() -> Iterator[None]:
+    """Standard error for this process alone.
+
+    Ctrl-C reaches the workers too, and one that is still starting would print a traceback.
+    """
+    with open(os.dup(2), "w", 1, errors="backslashreplace") as ours, open(os.devnull, "w") as null:
+        os.dup2(null.fileno(), 2)
+        try:
+            with redirect_stderr(ours):
+                yield
+        finally:
+            os.dup2(ours.fileno(), 2)
 
 
 def _compare(model: Model, flags: Namespace, options: dict[str, Any]) -> Outcome:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -37,6 +38,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         _say("interrupted")
         return INTERRUPTED
+    finally:
+        if arguments is None:  # the program is ending, and waits for any workers as it does
+            signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 def _run(arguments: Sequence[str] | None) -> bool:

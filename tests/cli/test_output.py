@@ -2,16 +2,19 @@
 
 import io
 import os
+import shlex
 import signal
 import subprocess
 import sys
 from pathlib import Path
 
+import joblib
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
 import odeformula as odf
+from odeformula._cli.main import main
 
 FORMULA = "d(log X) ~ 1 + I(X)"
 ALL = f"'{FORMULA}' paramecium.csv --time day --initial X=2"
@@ -43,6 +46,17 @@ def test_each_prints_a_row_for_every_group(run, colonies):
     assert_frame_equal(printed, table, check_dtype=False)
     assert_frame_equal(pd.DataFrame(run(f"{line} --format json").json["fits"]), printed)
     assert f"{table['I(X)_se'].min():.6g}" in run(line).out
+
+
+@pytest.mark.filterwarnings("default::odeformula.OdeformulaWarning")
+def test_with_workers_a_group_that_fails_is_still_reported(capfd):
+    with open("paramecium.csv", "a") as file:
+        file.write("D,0,2\n")
+    with joblib.parallel_config("threading"):
+        assert main(shlex.split(f"fit {ALL} --groups colony --each --n-jobs 2")) == 1
+    os.write(2, b"restored")
+    out, err = capfd.readouterr()
+    assert out.count("True") == 3 and "1 of 4 fits failed" in err and err.endswith("restored")
 
 
 def test_a_comparison_has_a_column_for_each_method(run):

@@ -237,6 +237,7 @@ def changed(stored, keys, value):
         (["results", "covariance", "shared", 0, 0], 1.0, "do not follow"),
         (["results", "params", "Intercept"], "nan", "not finite"),
         (["results", "curve", "states", "log X"], [1.0], "shape"),
+        (["results", "refit_options"], {"X": 1}, "no option 'X'"),
         (["arguments", "inputs"], "other.csv", "unknown key, 'inputs'"),
     ],
 )
