@@ -284,7 +284,7 @@ def _held_fits(fitted: Fitted, places: Array, values: Array, starts: list[_Point
     spread = np.array([start.spread for start in starts])
     with np.errstate(all="ignore"):
         found = from_start(stack, unknowns, states, spread, "nonrobust")
-        assert found.means is not None
+        assert found.means is not None and found.states is not None
         taus = _tau(fitted, likelihood.log_likelihood(stack, found.means, found.spread))
     return [
         _Point(value, tau, found.unknowns[i], take(found.states, [i], count), found.spread[i])

@@ -110,7 +110,7 @@ def correction_lines(fitted: Fitted) -> list[str]:
     system, made = fitted.system, [c for c in corrections(fitted) if c.quality != "none needed"]
     if fitted.recipe.method != "bcls":
         return ["None: this method leaves the noise in the terms."] if fitted.direct else []
-    shown = {}
+    shown: dict[sp.Expr, sp.Expr] = {}
     for state, m in zip(
         system.states, plan_for(system, state_families(fitted.problem)).measurements
     ):

@@ -77,14 +77,15 @@ def plot_profiles(arms: Mapping[str, tuple[Arm, Arm]], cutoff: float, alpha: flo
         panel.axhline(cutoff, color="0.5", ls="--", lw=0.9)
         for end in filter(np.isfinite, ends):
             panel.axvline(end, color="0.5", ls=":", lw=0.9)
-        if (
-            not np.isfinite(ends).all()
-            and min(low.values) * max(high.values) > 0
-            and low.values[0] > 0
-        ):
-            panel.set_xscale("log")
+        least, most = low.values[-1], high.values[-1]
+        if np.isfinite(ends).all():  # a profile that levels off was followed a long way
+            margin = 0.6 * (ends[1] - ends[0])
+            panel.set_xlim(max(least, ends[0] - margin), min(most, ends[1] + margin))
+        elif least > 0:
+            log_axis(panel, "x", least, most)
+        if panel.get_xscale() == "linear":
+            panel.locator_params(axis="x", nbins=5)
         panel.set_ylim(0, 1.5 * cutoff)
-        panel.locator_params(axis="x", **({"nbins": 4} if panel.get_xscale() == "linear" else {}))
         label(panel, name, "|τ|", f"{percent(1 - alpha)} interval: {ends[0]:.4g} to {ends[1]:.4g}")
     return figure
 

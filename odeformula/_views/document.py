@@ -7,7 +7,7 @@ import html
 import io
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from statsmodels.iolib.summary import Summary
@@ -129,7 +129,7 @@ class Document(Summary):  # type: ignore[misc]
         self,
         title: str,
         tables: Sequence[Table],
-        sections: dict[str, Sequence[str]],
+        sections: Mapping[str, Sequence[str]],
         alert: str = "",
     ) -> None:
         super().__init__()

@@ -145,7 +145,7 @@ def plot_comparison(fits: Mapping[str, Fitted], ax: Any = None) -> Any:
     figure, axes = panels(len(names), ax)
     drawn = {key: curves(fitted, False) for key, fitted in fits.items()}
     for name, panel in zip(names, axes):
-        entries = []
+        entries: list[tuple[Any, str]] = []
         for i, (key, fitted) in enumerate(fits.items()):
             observed = [q.name for q in fitted.system.observed]
             if name in observed:

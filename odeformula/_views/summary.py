@@ -128,7 +128,7 @@ def bootstrap_summary(replicates: Replicates, table: Table, method: str) -> Docu
         "Seed": replicates.seed,
     }
     sections = {"Model": description.equations(fitted.study), "Notes": _numbered(replicates.notes)}
-    return Document("Bootstrap Results", [_pairs(left, right), table], sections)  # type: ignore[arg-type]
+    return Document("Bootstrap Results", [_pairs(left, right), table], sections)
 
 
 def comparison_summary(table: pd.DataFrame, names: list[str]) -> Document:
@@ -152,4 +152,4 @@ def comparison_summary(table: pd.DataFrame, names: list[str]) -> Document:
         for heading, row in (("Settings", "settings"), ("Failures", "message"))
     }
     title = "Comparison of Fits (standard errors in brackets)"
-    return Document(title, [Table(rows, ["", *map(str, table.columns)])], sections)  # type: ignore[arg-type]
+    return Document(title, [Table(rows, ["", *map(str, table.columns)])], sections)

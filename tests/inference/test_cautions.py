@@ -102,6 +102,20 @@ def test_what_the_data_leaves_open_is_named_with_what_it_determines(right, names
     assert not fit.converged and str(fit.summary()).startswith("WARNING")
 
 
+@pytest.mark.parametrize(
+    ("right", "start", "known"),
+    [
+        ("a*X - b*X", {"a": 0.3, "b": 0.6}, "It determines only a - b."),
+        ("-a*X - b*X", {"a": 0.15, "b": 0.15}, "It determines only a + b."),
+        ("-a*b*X", {"a": 0.3**0.5, "b": 0.3**0.5}, "It determines only a*b."),
+        ("-(a + b^2)*X", {"a": 0.05, "b": 0.5}, "identifiable. The values"),
+    ],
+)
+def test_a_combination_that_holds_only_at_the_estimates_is_not_named(right, start, known):
+    fit = odf.ode(f"d(X) = {right}", decay(0), sigma=0.1).fit("nls", start=start)
+    assert known in note(fit, "not identifiable")
+
+
 @pytest.mark.parametrize("subject", [1, 5])
 def test_oral_absorption_determines_only_the_ratio_of_bioavailability_and_volume(subject):
     data = odf.datasets.load("theophylline").query(f"subject == {subject}")
@@ -120,6 +134,13 @@ def test_a_logistic_curve_s_exponential_phase_does_not_determine_its_capacity(se
     fit = odf.ode("d(log X) = r*(1 - X/K)", data).fit(method)
     note(fit, r"does not determine [^:]*'K'.*identifiable")
     assert fit.bse["K"] > 0.3 * abs(fit.params["K"])
+
+
+def test_a_modest_error_on_few_degrees_of_freedom_is_vague_too():
+    """Four counts put the capacity at 60; the colony went on to 550."""
+    start = COLONY.query("day <= 5")
+    fit = odf.ode("d(log X) = r*(1 - X/K)", start, time="day", initial={"X": 2}).fit("ml")
+    note(fit, "'K' well.*only 2 degrees of freedom")
 
 
 def test_vague_parameters_are_named_with_their_sharp_ratio():

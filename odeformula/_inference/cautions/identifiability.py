@@ -8,12 +8,15 @@ from itertools import combinations
 
 import numpy as np
 
-from ..._errors import listed
+from ..._errors import FitError, listed
+from ..._estimators.iterative.ml import from_start
 from ..._types import Array
 from ..fitted import Fitted
 
 _SIMPLE = 2e-3  # how close to a simple fraction a combination's weight must be to be shown as one
-_VAGUE = 0.3  # of an estimate: a standard error beyond this leaves even its size in doubt
+_ASIDE = 0.5  # of an estimate: a step along a ridge that is long enough to show its bend
+_VAGUE = 0.6  # of an estimate: a 95% interval that reaches so far leaves even its size in doubt
+_FEW_DEGREES = 10
 _SHARP = 0.1  # of a combination: a standard error within this determines it
 _BETTER = 1.25  # a ratio of standard errors that is worth a change of method
 _EXACT = 1e-10  # of the data's sum of squares: residuals that are only rounding
@@ -38,16 +41,51 @@ def _determined(fitted: Fitted, loose: Array) -> list[str]:
     covariance = fitted.estimates.covariance
     count = fitted.count if fitted.problem.group == 1 else fitted.problem.shared
     chosen = np.flatnonzero(loose[:count])
+    if len(chosen) < 2:
+        return []
     units = covariance.units[0, chosen]
     _, sizes, vectors = np.linalg.svd(
         covariance.flat()[0][np.ix_(chosen, chosen)] / np.outer(units, units)
     )
     kept = vectors[sizes < 1e-4] / units  # gradients of what is determined
+    if len(kept) in (0, len(chosen)):
+        return []
     names = [fitted.names[j] for j in chosen]
-    found = []
+    # At one point a sum can pass for a product, so each must hold further along the ridge too.
+    ridge = _along_ridge(fitted, chosen, vectors[sizes >= 1e-4] * units)
+    logs, found = np.log(np.abs(ridge)), []
     for product, plain in zip(_reduced(kept * fitted.params[0, chosen]), _reduced(kept)):
-        found.append(_product(product, names) or _sum(plain, names))
-    return [text for text in found if text]
+        powers, shares = _fractions(product), _fractions(plain)
+        slips = _slip(powers, logs), _slip(shares, ridge)
+        if min(slips) < _SIMPLE:
+            found.append(_product(powers, names) if slips[0] < slips[1] else _sum(shares, names))
+    return found
+
+
+def _slip(weights: list[Fraction], points: Array) -> float:
+    """How far a weighted sum moves between the points, as a share of how far its terms do."""
+    if not weights:
+        return np.inf
+    used = np.flatnonzero(weights)
+    terms = points[:, used] * np.array(weights, dtype=float)[used]
+    slip = np.ptp(terms.sum(axis=1)) / np.ptp(terms, axis=0).max()
+    return float(np.nan_to_num(slip, nan=np.inf))
+
+
+def _along_ridge(fitted: Fitted, chosen: Array, directions: Array) -> Array:
+    """The `chosen` unknowns (3, k), refitted from the estimates and from either side of them."""
+    problem, estimates = fitted.problem, fitted.estimates
+    step = np.sqrt(1 + np.arange(len(directions))) @ directions  # so that none cancels another
+    step *= _ASIDE / np.abs(step / estimates.unknowns[0, chosen]).max()
+    starts = np.repeat(estimates.unknowns, 3, axis=0)
+    starts[:, chosen] += np.outer([0, -1, 1], np.nan_to_num(step))
+    starts = starts.clip(problem.lower, problem.upper)
+    states, spread = np.tile(fitted.states, (3, 1, 1)), np.repeat(estimates.spread, 3, axis=0)
+    try:
+        found = from_start(problem.pick([0] * 3), starts, states, spread, "nonrobust")
+    except FitError:  # the mesh would be too large
+        return np.full((3, len(chosen)), np.nan)
+    return found.unknowns[:, chosen]
 
 
 def _reduced(rows: Array) -> Array:
@@ -64,16 +102,15 @@ def _reduced(rows: Array) -> Array:
     return rows
 
 
-def _fractions(weights: Array) -> list[Fraction] | None:
+def _fractions(weights: Array) -> list[Fraction]:
     if not np.isfinite(weights).all() or np.abs(weights).max() > 6:
-        return None
+        return []
     simple = [Fraction(weight).limit_denominator(3) for weight in weights]
     close = np.abs(np.array(simple, dtype=float) - weights).max() < _SIMPLE
-    return simple if close and sum(map(bool, simple)) > 1 else None
+    return simple if close and sum(map(bool, simple)) > 1 else []
 
 
-def _product(weights: Array, names: Sequence[str]) -> str:
-    powers = _fractions(weights) or []
+def _product(powers: list[Fraction], names: Sequence[str]) -> str:
     parts = [
         ("*" if p > 0 else "/") + n + ("" if abs(p) == 1 else f"^({abs(p)})")
         for n, p in zip(names, powers)
@@ -82,8 +119,7 @@ def _product(weights: Array, names: Sequence[str]) -> str:
     return "".join(sorted(parts, key=lambda part: part[0] == "/"))[1:]
 
 
-def _sum(weights: Array, names: Sequence[str]) -> str:
-    shares = _fractions(weights) or []
+def _sum(shares: list[Fraction], names: Sequence[str]) -> str:
     return "".join(
         (" + " if w > 0 else " - ") + ("" if abs(w) == 1 else f"{abs(w)}*") + n
         for n, w in zip(names, shares)
@@ -98,12 +134,12 @@ def weak(fitted: Fitted) -> list[str]:
     """
     if fitted.ssr[0] <= _EXACT * np.nansum(fitted.problem.values**2):
         return []
-    shares = _shares(fitted)
-    places = [j for j in _magnitudes(fitted) if shares[j] > _VAGUE]
+    shares, limit = _shares(fitted), _VAGUE / fitted.critical(0.05)[0]
+    places = [j for j in _magnitudes(fitted) if shares[j] > limit]
     if not places:
         return []
     best = _shares(fitted.optimum or fitted)
-    by_method = [j for j in places if best[j] < min(_VAGUE, shares[j] / _BETTER)]
+    by_method = [j for j in places if best[j] < min(limit, shares[j] / _BETTER)]
     by_data = [j for j in places if j not in by_method]
     notes = [_vague(fitted, by_data)] if by_data else []
     if by_method:
@@ -133,9 +169,11 @@ def _errors_as_shares(shares: Array) -> str:
 def _vague(fitted: Fitted, places: list[int]) -> str:
     shares, known = _shares(fitted), _sharp_pairs(fitted, places)
     needless = shares[places].max() * fitted.critical(0.05)[0] > 1  # an interval holds 0
+    degrees = fitted.degrees[0]
+    few = f", on only {degrees:.0f} degree{'s' * int(degrees > 1)} of freedom"
     return (
         f"The data does not determine {listed(fitted.names[j] for j in places)} well (barely "
-        f"identifiable): {_errors_as_shares(shares[places])}. "
+        f"identifiable): {_errors_as_shares(shares[places])}{few * int(degrees < _FEW_DEGREES)}. "
         + (f"It does determine {' and '.join(known)}. " if known else "")
         + "Such an interval can be far from symmetric: see profile()"
         + (' under method="ml". ' if fitted.direct else ". ")

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import re
 
-import numpy as np
-
 from ..._errors import listed, nearest
 from ..._estimators.clusters import ENOUGH_SERIES
 from ..fitted import Fitted
