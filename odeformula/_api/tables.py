@@ -9,7 +9,7 @@ from .._observations.study import Study
 from .._types import Array
 
 # Relative, for an estimate and for its standard error, which comes from finite differences.
-_ALIKE = np.array([1e-8, 1e-4])
+_ALIKE = (1e-8, 1e-4)
 
 
 def derived_table(
@@ -18,7 +18,7 @@ def derived_table(
     """An estimate, standard error and two limits by series: one row if all series agree."""
     values = np.column_stack(columns)
     names = ["estimate", "std_err", "ci_lower", "ci_upper"]
-    alike = np.isclose(values[:, :2], values[:1, :2], _ALIKE, atol=0, equal_nan=True).all()
+    alike = all(np.allclose(v, v[0], rtol, 0, equal_nan=True) for v, rtol in zip(values.T, _ALIKE))
     if not study.groups.columns or (alike and not always_by_group):
         return pd.DataFrame(values[:1], index=[text], columns=names)
     index = study.groups.table().set_index(list(study.groups.columns)).index

@@ -110,7 +110,7 @@ def _decode_column(column: dict[str, Any]) -> pd.Series:
     cells = pd.Series([np.nan if value is None else value for value in values], dtype=object)
     if "categories" in column:
         levels = [decode_cell(level) for level in column["categories"]]
-        return pd.Series(pd.Categorical(cells, levels))
+        return pd.Series(pd.Categorical(values, levels))
     # As labels, 1 and 2.5 must not become 1.0 and 2.5.
     return cells if {int, float} <= set(map(type, values)) else cells.infer_objects()
 

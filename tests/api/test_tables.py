@@ -39,7 +39,7 @@ FORMS = {
     "text": lambda data: data.astype("string"),
     "decimals": lambda data: data.assign(X=data["X"].map(decimal.Decimal)),
     "sparse": lambda data: data.astype({"X": pd.SparseDtype(float)}),
-    "masked": lambda data: dict(data) | {"X": np.ma.masked_equal(data["X"].fillna(7e7), 7e7)},
+    "masked": lambda data: dict(data) | {"X": np.ma.masked_equal(data["X"].fillna(7).values, 7)},
     "dates": dated,
     "dates in seconds": with_time(lambda times: times.astype("datetime64[s]")),
     "dates in a zone": with_time(lambda times: times.dt.tz_localize("Asia/Tokyo")),
