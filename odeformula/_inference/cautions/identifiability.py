@@ -27,17 +27,18 @@ def flat(fitted: Fitted) -> list[str]:
     if not loose.any():
         return []
     names = [name for name, is_loose in zip(fitted.names, loose) if is_loose]
-    known = _determined(fitted, loose)
+    found = _determined(fitted, loose)
+    known = " and ".join(filter(None, found))
     return [
         f"The data does not determine {listed(names)}: not identifiable. "
-        + (f"It determines only {' and '.join(known)}. " if known else "")
+        + (f"It determines {'only ' * all(found)}{known}. " if known else "")
         + "The values shown are one choice of many. Hold one with `fixed` or "
         "`initial`, or measure more states."
     ]
 
 
 def _determined(fitted: Fitted, loose: Array) -> list[str]:
-    """The products or sums of the loose unknowns that are constant along the flat directions."""
+    """Each combination of the loose unknowns that is determined; "" if no product or sum."""
     covariance = fitted.estimates.covariance
     count = fitted.count if fitted.problem.group == 1 else fitted.problem.shared
     chosen = np.flatnonzero(loose[:count])
@@ -57,8 +58,8 @@ def _determined(fitted: Fitted, loose: Array) -> list[str]:
     for product, plain in zip(_reduced(kept * fitted.params[0, chosen]), _reduced(kept)):
         powers, shares = _fractions(product), _fractions(plain)
         slips = _slip(powers, logs), _slip(shares, ridge)
-        if min(slips) < _SIMPLE:
-            found.append(_product(powers, names) if slips[0] < slips[1] else _sum(shares, names))
+        text = _product(powers, names) if slips[0] < slips[1] else _sum(shares, names)
+        found.append(text if min(slips) < _SIMPLE else "")
     return found
 
 
