@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 
-MARKS = (".", ",")
 MISSING = frozenset(
     spelling
     for word in (

@@ -93,6 +93,7 @@ def test_code_is_never_run(table, code, tmp_path, monkeypatch):
         (f"d(X) = a; a ~ {code}", {}),
         ("d(X) = a", {"initial": {"X": code}}),
         ("d(X) = a", {"weights": code}),
+        ("d(X) = a", {"doses": {"t": [1], "state": ["X"], "amount": [code]}}),
     ]:
         with pytest.raises(odf.OdeformulaError):
             odf.ode(formula, table, **arguments).fit()
