@@ -43,7 +43,7 @@ class _Balance:
         self.places = {symbol: i for i, symbol in enumerate(symbols)}
         self.rows: list[Array] = []
         self.kinds: list[str] = []
-        self.moments = [time for time in system.step_times if time.has(*system.symbols)]
+        self.shifts: list[Expr] = []  # the times at which sums such as t + b vanish
         for state, rate in zip(system.states, system.rates):
             size = (
                 self.size(state.transform.symbolic(state.symbol))
@@ -59,9 +59,11 @@ class _Balance:
         earlier = {state.earlier: sp.S.Zero for state in system.states}
         self.observed = [self.size(q.expression.xreplace(earlier)) for q in system.observed]
         self.doses = [self.size(value) for value in system.dose_values]
-        self.moments = list(
-            dict.fromkeys(m for m in self.moments if not m.has(TIME, *states, *system.switches))
-        )
+        self.moments = [
+            moment
+            for moment in dict.fromkeys([*system.step_times, *self.shifts])
+            if moment.has(*system.symbols) and not moment.has(TIME, *states, *system.switches)
+        ]
 
     def zero(self) -> Array:
         return np.zeros((2, len(self.places)))
@@ -85,7 +87,7 @@ class _Balance:
             self.add("exponent", self.size(args[1]))
             row[1] = self.size(args[0])[0]
         elif (expression.is_Add and TIME in args) or (-TIME in args and expression.is_Add):
-            self.moments.append(-expression.xreplace({TIME: 0}) / expression.diff(TIME))
+            self.shifts.append(-expression.xreplace({TIME: 0}) / expression.diff(TIME))
             row = self.size(TIME)
         elif expression.is_Add or isinstance(expression, Where):
             if not expression.is_Add:
@@ -216,9 +218,12 @@ def _place_moments(
             value, gradient = (a[:, :, 0] for a in system.constants((moment,))(parameters, knowns))
             slope = np.where(gradient[..., inside[0]] != 0, gradient[..., inside[0]], 1.0)
             low = np.clip(value - slope * parameters[..., inside[0]], t0, t0 + span[:, None])
-            target = (
-                low + (t0 + span[:, None] - low) * random.uniform(0.1, 0.95, value.shape[1]) ** skew
-            )
+            share = random.uniform(0.1, 0.95, value.shape[1]) ** skew
+            # A mere shift of time, as in 1/(t + b), may well lie outside the record.
+            if moment in balance.shifts and moment not in system.step_times:
+                beyond = np.exp(random.normal(0, 1.5, len(share)))
+                share = np.choose(np.arange(len(share)) % 5, [share] * 3 + [-beyond, 1 + beyond])
+            target = low + (t0 + span[:, None] - low) * share
             parameters[..., inside[0]] += (target - value) / slope
             placed[inside[0]] = True
     return placed

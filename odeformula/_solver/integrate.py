@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from itertools import pairwise
@@ -21,6 +22,7 @@ RTOL = 1e-11
 _ATOLS = (1e-7, 0.1)
 _MANY, _TOGETHER = 20, 20_000  # the series worth solving as one system, and its most unknowns
 _OVERFLOW = 1e150
+_SHORTEST = 1e-15  # of the time: a step this short is about to be lost in rounding
 PATIENT = 3_000_000  # evaluations of the rates, for a solve that the user asked for
 
 
@@ -32,11 +34,22 @@ def lsoda(rates: Callable[..., Any], start: Any, times: Array, **options: Any) -
     """`odeint`, with None for a failure of any kind."""
     from scipy.integrate import odeint  # slow to import, and a direct fit may never need it
 
+    last = np.nan
+
+    def watched(states: Array, time: float) -> Any:
+        # Older SciPy prints to standard output when its step vanishes or a rate is not finite.
+        nonlocal last
+        values, step, last = rates(states, time), abs(time - last), time
+        total = sum(values) if isinstance(values, list) else values.sum()
+        if 0 < step < _SHORTEST * time or not math.isfinite(total):
+            raise _OutOfWork
+        return values
+
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
             path, report = odeint(
-                rates, start, times, full_output=True, tcrit=times[-1:], **options
+                watched, start, times, full_output=True, tcrit=times[-1:], **options
             )
     except (ArithmeticError, ValueError):
         return None
