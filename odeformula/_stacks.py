@@ -1,4 +1,4 @@
-"""Picking and joining the fits of a stack, in any record whose arrays lead with fits or series."""
+"""Working on the fits of a stack, in any array or record that leads with fits or series."""
 
 from __future__ import annotations
 
@@ -77,3 +77,15 @@ def at(array: Array, index: Array) -> Array:
     if len(array) == 1:
         return array.take(index[0], axis=1)
     return _flat(array).take(index + array.shape[1] * np.arange(len(array))[:, None], axis=0)
+
+
+def solve_each(matrices: Array, right: Array) -> Array:
+    """`np.linalg.solve` on a stack, with NaN in place of an error for a singular matrix."""
+    if matrices.shape[-1] == 1:
+        return right / matrices
+    try:
+        return np.linalg.solve(matrices, right)
+    except np.linalg.LinAlgError:
+        singular = (np.linalg.slogdet(matrices)[0] == 0)[..., None, None]
+        safe = np.where(singular, np.eye(matrices.shape[-1]), matrices)
+        return np.where(singular, np.nan, np.linalg.solve(safe, right))

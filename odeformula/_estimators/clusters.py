@@ -6,8 +6,7 @@ import numpy as np
 
 from .._errors import FitError
 from .._observations.problem import Problem
-from .._solver.radau import solve_each
-from .._stacks import per_fit, per_series
+from .._stacks import per_fit, per_series, solve_each
 from .._types import Array
 
 ENOUGH_SERIES = 10

@@ -51,3 +51,30 @@ def solve_kkt(
         return np.concatenate([x for x, _ in parts]), np.concatenate([m for _, m in parts])
     solved = solved.T.reshape(right.shape).transpose(1, 2, 3, 0)
     return solved[:, :, n:], solved[:, :, :n]
+
+
+def solve_scaled(
+    transitions: Array, slack: Array, curvature: Array, offsets: Array, pulls: Array, scale: Array
+) -> tuple[Array, Array]:
+    """`solve_kkt` in units of the states' sizes (S, n) and of the largest curvature.
+
+    Pivoting is then not misled by the user's units.
+    """
+    across, down = scale[:, None, None, :], scale[:, None, :, None]
+    curvature = curvature * (down * across)
+    largest = np.abs(curvature).reshape(len(scale), -1).max(axis=1).clip(1e-100)
+    largest = largest[:, None, None, None]
+    scaled = [
+        transitions * (across / down),
+        slack * (largest / down**2)[..., 0],
+        curvature / largest,
+        offsets / down,
+        pulls * (down / largest),
+    ]
+    broken = ~np.isfinite(sum(array.reshape(len(scale), -1).sum(axis=1) for array in scaled))
+    if broken.any():
+        for array in scaled:
+            array[broken] = 0
+        down = np.where(broken[:, None, None, None], np.nan, down)
+    states, multipliers = solve_kkt(*scaled)
+    return states * down, multipliers * (largest / down)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._stacks import solve_each
 from .._system.system import System
 from .._types import Array
 from .integrate import after_bolus
 from .mesh import Mesh
-from .radau import solve_each
 
 _GAMMA = 1 - np.sqrt(0.5)  # makes the two-stage Rosenbrock method L-stable
 

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._stacks import take
+from .._stacks import solve_each, take
 from .._types import Array
 from .links import Links
 
@@ -22,18 +22,6 @@ WEIGHTS = (NODES[:, None] ** (_POWERS + 1) / (_POWERS + 1)) @ np.linalg.inv(
 # square, and the next iteration of the fit starts from there.
 _SETTLED = 0.02
 _NEWTON_STEPS = 12
-
-
-def solve_each(matrices: Array, right: Array) -> Array:
-    """`np.linalg.solve` on a stack, with NaN in place of an error for a singular matrix."""
-    if matrices.shape[-1] == 1:
-        return right / matrices
-    try:
-        return np.linalg.solve(matrices, right)
-    except np.linalg.LinAlgError:
-        singular = (np.linalg.slogdet(matrices)[0] == 0)[..., None, None]
-        safe = np.where(singular, np.eye(matrices.shape[-1]), matrices)
-        return np.where(singular, np.nan, np.linalg.solve(safe, right))
 
 
 def straight_stages(states: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from ..._observations.problem import Problem
-from ..._solver.radau import solve_each
+from ..._stacks import solve_each
 from ..._types import Array
 from ..scales import draw
 

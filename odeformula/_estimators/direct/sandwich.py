@@ -13,8 +13,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._solver.radau import solve_each
-from ..._stacks import per_fit, per_series
+from ..._stacks import per_fit, per_series, solve_each
 from ..._types import Array
 from ..clusters import jackknife, wants_clusters
 from ..records import Covariance

@@ -11,8 +11,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..._observations.problem import Problem
-from ..._solver.radau import solve_each
-from ..._stacks import per_fit, per_series
+from ..._stacks import per_fit, per_series, solve_each
 from ..._types import Array
 from .schemes import Integrals, state_families
 

@@ -31,8 +31,9 @@ from .descent import (
     step_size,
 )
 from .finish import finish
-from .linearise import Point, Task, advance, begin, linearise, with_mesh
+from .linearise import Point, advance, begin, linearise, with_mesh
 from .normal import Normal
+from .task import Task
 
 STEPS = 150  # of Gauss-Newton, on one mesh
 ROUNDS = 8  # of checking and refining the mesh

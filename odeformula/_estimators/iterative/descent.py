@@ -11,8 +11,9 @@ from ..._stacks import Stacked, join, per_series, put, take, take_each
 from ..._types import Array
 from .. import likelihood
 from ..scales import owners
-from .linearise import Point, Task, advance, along, series_step
+from .linearise import Point, advance, along, series_step
 from .normal import Normal
+from .task import Task
 
 CONVERGED, STALLED, OUT_OF_STEPS, UNSOLVABLE, _CORNERED = range(5)
 

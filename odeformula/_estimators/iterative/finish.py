@@ -9,8 +9,9 @@ from ..._stacks import at, per_fit, per_series
 from .. import likelihood
 from ..records import NOT_DETERMINED, Estimates, no_faults
 from .descent import CONVERGED, OUT_OF_STEPS, STALLED, UNSOLVABLE, Outcome
-from .linearise import Task, along, series_step
+from .linearise import along, series_step, weighted_products
 from .normal import Normal
+from .task import Task
 
 _MENDS = "Hold a parameter with `fixed`, limit one with `bounds`, or simplify the model."
 _FAULTS = {
@@ -44,20 +45,14 @@ def finish(method: str, task: Task, outcome: Outcome, cov_type: str | None) -> E
         spread * np.sqrt(counts / np.maximum(counts - problem.unknowns, 1))[:, None],
         spread,
     )
-    first, curvature = (
-        a.reshape(problem.series, -1, 1) for a in likelihood.slopes(problem, means, spread)
-    )
-    # The initial condition's slack is in the iterate's information and not in this; rescale it.
-    jacobian = np.where(problem.measured[..., None], point.jacobian[..., 1:], 0.0).reshape(
-        *first.shape[:2], change.shape[1] - 1
-    )
-    information = jacobian.swapaxes(1, 2) @ (jacobian * curvature)
-    before = jacobian.swapaxes(1, 2) @ (jacobian * point.curvature.reshape(first.shape))
-    ratio = per_fit(curvature.sum(axis=(1, 2)), problem.fits) / per_fit(
-        point.curvature.sum(axis=(1, 2)), problem.fits
-    )
-    information += (point.information - before) * per_series(ratio, problem.series)[:, None, None]
-    normal = Normal.of(problem, information, (jacobian * first).sum(axis=1))
+    first, curvature = likelihood.slopes(problem, means, spread)
+    jacobian = np.where(problem.measured[..., None], point.jacobian[..., 1:], 0.0)
+    # The iterate's information also holds the initial condition's slack, which is only rescaled.
+    slack = point.information - weighted_products(jacobian, point.curvature)
+    now, before = (per_fit(a.sum(axis=(1, 2)), problem.fits) for a in (curvature, point.curvature))
+    information = weighted_products(jacobian, curvature)
+    information += slack * per_series(now / before, problem.series)[:, None, None]
+    normal = Normal.of(problem, information, np.einsum("snc,sncm->sm", first, jacobian))
     covariance, clustered = normal.covariance(cov_type)
 
     estimates = Estimates(

@@ -19,10 +19,10 @@ from ..records import Estimates, blank_estimates
 from . import choice
 from .collocation import STEPS, check_size, collocate, even_nodes
 from .draws import Starts
-from .linearise import Task
 from .search import Candidates, Search
 from .shooting import solver_loop
 from .starts import direct_guess, measured_states, states_from
+from .task import Task
 
 _LINKS = 12  # at least, in the mesh from a good start
 SEARCH_LINKS = (40, 64, 160)  # and in that of each round of the search

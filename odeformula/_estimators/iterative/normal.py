@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._observations.problem import Problem
-from ..._solver.radau import solve_each
-from ..._stacks import per_fit, per_series
+from ..._stacks import per_fit, per_series, solve_each
 from ..._types import Array
 from ..clusters import jackknife, wants_clusters
 from ..records import Covariance

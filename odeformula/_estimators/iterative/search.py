@@ -21,8 +21,9 @@ from ..._types import Array
 from .. import likelihood
 from .descent import UNSOLVABLE, descend
 from .draws import Starts, copies, random_starts
-from .linearise import Task, along, begin, relative_noise, series_step
+from .linearise import along, begin, series_step
 from .starts import guide_on, measured_states
+from .task import Task, relative_noise
 
 DRAWS = 160  # a round
 DESCENTS = 6  # of each kind, a round

@@ -13,7 +13,8 @@ from ..records import Estimates
 from .collocation import STEPS, even_nodes
 from .descent import UNSOLVABLE, descend
 from .finish import finish
-from .linearise import Task, begin
+from .linearise import begin
+from .task import Task
 
 _TOLERANCE, _ROUGH_TOLERANCE = 1e-5, 3e-3  # standard errors
 _ROUGH_RTOL = 1e-7
