@@ -67,8 +67,8 @@ def _slip(weights: list[Fraction], points: Array) -> float:
     """How far a weighted sum moves between the points, as a share of how far its terms do."""
     if not weights:
         return np.inf
-    used = np.flatnonzero(weights)
-    terms = points[:, used] * np.array(weights, dtype=float)[used]
+    factors = np.array(weights, dtype=float)
+    terms = (points * factors)[:, factors != 0]
     slip = np.ptp(terms.sum(axis=1)) / np.ptp(terms, axis=0).max()
     return float(np.nan_to_num(slip, nan=np.inf))
 
