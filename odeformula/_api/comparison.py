@@ -25,6 +25,7 @@ Method = tuple[Any, dict[str, Any]]  # a name and its options
 # A first fit also pays for compiling, and perhaps for imports, which take seconds. One that is
 # quicker than this is timed by a second run.
 _RETIMED_SECONDS, _RETIMED_AFTER_IMPORTS = 3.0, 30.0
+_LAST_ROWS = ("ssr", "seconds", "settings", "message")
 
 
 def method_table(methods: Any) -> dict[str, Method]:
@@ -107,7 +108,8 @@ class Comparison:
     """Fits side by side.
 
     `table` has a column a fit. Its rows are each estimate and its `_se`, then `ssr`, `seconds`,
-    `settings` and `message`. `fits` holds those that gave estimates, by label.
+    `settings` and `message`. An estimate named like another row is put in backticks. `fits` holds
+    those that gave estimates, by label.
 
     >>> import odeformula as odf
     >>> model = odf.ode("d(X) = -k*X", {"t": [0, 1, 2, 3], "X": [8.1, 3.9, 2.1, 0.9]})
@@ -122,11 +124,11 @@ class Comparison:
             dict.fromkeys(name for fit in self.fits.values() for name in fit.params.index)
         )
         self._mixed_noise = len({_noise(fit) for fit in self.fits.values()}) > 1
-        rows = [row for name in self._names for row in (name, f"{name}_se")]
+        taken = {*_LAST_ROWS, *(f"{name}_se" for name in self._names)}
+        self._labels = [f"`{name}`" if name in taken else name for name in self._names]
+        rows = [row for label in self._labels for row in (label, f"{label}_se")]
         columns = {label: self._column(outcome) for label, outcome in outcomes.items()}
-        self.table = pd.DataFrame(
-            columns, [*rows, "ssr", "seconds", "settings", "message"], dtype=object
-        )
+        self.table = pd.DataFrame(columns, [*rows, *_LAST_ROWS], dtype=object)
 
     def _column(self, fit: Results | Exception) -> list[Any]:
         if not isinstance(fit, Results):
@@ -145,7 +147,7 @@ class Comparison:
         """
         from .._views.summary import comparison_summary
 
-        return comparison_summary(self.table, self._names)
+        return comparison_summary(self.table, self._labels)
 
     def to_latex(self) -> str:
         """The table as LaTeX.

@@ -79,6 +79,15 @@ def test_finished_fits_line_up_by_name_and_say_when_their_ssr_differ_in_scale(mo
     assert "ssr of" not in str(odf.compare(model, ["bcls", "ml"]))
 
 
+@pytest.mark.parametrize("name", ["ssr", "a_se"])
+def test_an_estimate_named_like_another_row_keeps_a_row_of_its_own(name):
+    model = odf.ode(f"d(log X) = a - {name}*X", COLONY, time="day")
+    comparison = odf.compare(model, "bcls")
+    assert comparison.table.index.is_unique
+    assert comparison.table.loc[f"`{name}`", "bcls"] == model.fit().params[name]
+    assert f"`{name}`" in str(comparison)
+
+
 def test_the_plot_draws_each_fit_s_own_curve(model):
     comparison = odf.compare(model, ["bcls", "ml"])
     curves = [line for line in comparison.plot().axes[0].lines if line.get_linestyle() != "None"]
