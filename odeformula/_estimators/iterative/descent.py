@@ -20,6 +20,7 @@ CONVERGED, STALLED, OUT_OF_STEPS, UNSOLVABLE, _CORNERED = range(5)
 _RESOLUTION = 3e-9  # of the data's size: the solvers cannot place a curve more finely
 _FAILURES = 10  # rejected steps in a row, after which a fit has stalled
 _NEARLY = 0.03  # standard errors: a fit that stalls this close to its optimum has converged
+_AT_LAST = 3e-3  # standard errors: and one that is this close when its steps run out
 FINAL = 1e-4  # standard errors: the tolerance of a descent whose last step is taken on trust
 _LINEAR = 0.01  # of an unknown: the most that such a step may move it
 _CORNER_ROUNDS = 2
@@ -168,7 +169,7 @@ def _status(
     # The full step is still taken at the end. If steps shrink at some rate, what is left after
     # it is the sum of the later ones.
     rate = np.clip(np.nan_to_num(np.sqrt(size / going.previous), nan=0.5), 0.05, 0.95)
-    close = size * (rate / (1 - rate)) ** 2 <= tolerance**2
+    close = size * (rate / (1 - rate)) ** 2 <= max(tolerance, _AT_LAST * last) ** 2
     if close.any() and not task.shooting:  # hidden states must have settled too
         moves = along(point.moves, series_step(task.problem, 0 * full))
         magnitudes = np.abs(point.flows.states).max(axis=1, keepdims=True) + point.allowance

@@ -130,3 +130,16 @@ def test_memory_is_linear_in_the_mesh():
 
     peak(201)
     assert peak(10_000) < 13 * peak(1000)
+
+
+@both
+def test_slow_convergence_under_large_residuals_still_ends_converged(method):
+    x = [1.24, 13.93, 7.37, 15.3, 5.56, 31.66, 104.38, 206.86, 429.16, 579.47, 909.85, 653.29,
+         495.79, 514.3, 1377.67, 829.52, 137.65, 499.93, 724.62, 829.02, 150.26]  # fmt: skip
+    fit = odf.ode(contenders.LOGISTIC, {"t": range(21), "X": x}, initial={"X": 2}).fit(method)
+    expected = curve_fit(
+        lambda t, a, b: contenders.log_logistic(t, a, b, np.log(2)),
+        np.arange(21.0), np.log(x), [0.8, 0.0015], xtol=1e-14, ftol=1e-14,
+    )[0]  # fmt: skip
+    assert fit.converged
+    assert (np.abs(fit.params - expected) < 0.003 * fit.bse).all()
