@@ -110,6 +110,8 @@ def _decode_column(column: dict[str, Any]) -> pd.Series:
     cells = pd.Series([np.nan if value is None else value for value in values], dtype=object)
     if "categories" in column:
         levels = [decode_cell(level) for level in column["categories"]]
+        if not set(values) <= {None, *levels}:
+            raise ValueError("a cell is none of its column's categories")
         return pd.Series(pd.Categorical(values, levels))
     # As labels, 1 and 2.5 must not become 1.0 and 2.5.
     return cells if {int, float} <= set(map(type, values)) else cells.infer_objects()
