@@ -35,7 +35,7 @@ def figure_1():
     for ax, (number, model) in zip(axes.flat, studies.colony_models().items()):
         comparison = odf.compare(model, {"BCLS": "bcls", "NLS": "nls"})
         comparison.plot(ax)
-        ax.set_title(f"Data set {number}")
+        ax.set(title=f"Data set {number}", xticks=range(0, 21, 5))
     return figure
 
 

@@ -1,7 +1,10 @@
 """The paper's data analysis and simulations. Each study returns one tidy table."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 
 import odeformula as odf
 
@@ -10,8 +13,9 @@ SEED = 2016
 LOGISTIC = "d(log X) = a - b*X"
 GROWTH = {"a": 0.8, "b": 0.0015}
 COLONY_SIGMA = 0.23
-# The paper states only the order of its bandwidth. Its PsLS columns are closest at 4 for 21
-# points, and 201 points get the same multiple of its rule n^(-2/7) log(n)^(-1/10).
+# The paper states only the order of its bandwidth, n^(-2/7) log(n)^(-1/10), and that value is too
+# small to smooth 21 points. 4 was picked for being near its PsLS columns, so it reproduces nothing;
+# "dpill" is run beside it. 201 points get the same multiple of the rule.
 GROWTH_BANDWIDTHS = {21: 4.0, 201: 1.98}
 
 NERVE = "dV/dt = C*(V - V^3/3 + R); dR/dt = -(V - a + b*R)/C"
@@ -79,11 +83,13 @@ def growth(replicates, n_jobs):
 
 def nerve(replicates, n_jobs):
     """Table 3 and Figure 4."""
-    methods = {"NLS": "nls", "LS": "ls", "BCLS": "bcls"}
+    methods = {"LS": "ls", "BCLS": "bcls"}
     methods |= {f"PsLS, {h}": psls(h) for h in (0.095, 0.2, 0.37)}
     methods |= {f"PsLS, {h}, states": psls(h, "states") for h in (0.095, 0.37)}
     tables = []
     for design, truth in NERVE_DESIGNS.items():
+        # The paper starts this NLS from the true values.
+        start = truth | NERVE_C | {f"{name}(t0)": value for name, value in NERVE_START.items()}
         study = odf.monte_carlo(
             NERVE,
             truth | NERVE_C,
@@ -92,7 +98,7 @@ def nerve(replicates, n_jobs):
             sigma=[NERVE_SIGMA, 0.1, 0.15],
             known_sigma=True,
             estimate_initial=True,
-            methods=methods,
+            methods={"NLS": ("nls", {"start": start})} | methods,
             replicates=replicates,
             seed=SEED,
             n_jobs=n_jobs,
@@ -177,4 +183,25 @@ def _destinations(fits, truth, replicates):
     return shares | most.mean().to_dict() | most.std().add_suffix("_sd").to_dict()
 
 
-STUDIES = {"colonies": colonies, "growth": growth, "nerve": nerve, "starts": starts}
+def coverage(replicates, n_jobs):
+    """Not in the paper: how often BCLS's bootstrap intervals cover, on Table 2's first design."""
+    rows = Parallel(n_jobs)(delayed(_covered)(number, replicates) for number in range(replicates))
+    return pd.concat(rows).groupby(level=["kind", "interval"], sort=False).mean().reset_index()
+
+
+def _covered(number, replicates):
+    random, rows = np.random.default_rng([SEED, number]), {}
+    data = odf.simulate(LOGISTIC, GROWTH, {"X": 2}, range(21), sigma=0.2, seed=random)
+    fit = odf.ode(LOGISTIC, data, initial={"X": 2}).fit("bcls")
+    rows["none", "conf_int()"] = fit.conf_int()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", odf.OdeformulaWarning)  # a cautioned interval counts too
+        for kind in ("parametric", "residual"):
+            boot = fit.bootstrap(replicates, kind, random)
+            rows |= {(kind, how): boot.conf_int(method=how) for how in ("percentile", "basic")}
+    true = pd.Series(GROWTH)
+    covered = {key: (ends[0] <= true) & (true <= ends[1]) for key, ends in rows.items()}
+    return pd.DataFrame(covered).T.rename_axis(["kind", "interval"])
+
+
+STUDIES = {study.__name__: study for study in (colonies, growth, nerve, starts, coverage)}

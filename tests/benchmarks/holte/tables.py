@@ -3,7 +3,7 @@
 import pandas as pd
 
 from . import published
-from .studies import NERVE_DESIGNS, NERVE_SIGMA
+from .studies import GROWTH_BANDWIDTHS, NERVE_DESIGNS, NERVE_SIGMA
 
 B_UNIT = 1000  # the logistic b is shown in thousandths
 # How near the paper LS and BCLS must come: a mean in its s.e., and an s.e. as a share of its own.
@@ -55,7 +55,8 @@ def table_2(growth):
             if (method, name) == ("LS", "a"):  # it is BCLS's
                 continue
             mine = ours.loc[name, method]
-            rows.append([name, method, *map(spread, mine["mean"] * unit, mine["sd"] * unit)])
+            label = f"PsLS, {GROWTH_BANDWIDTHS[21]:g}" if method == "PsLS" else method
+            rows.append([name, label, *map(spread, mine["mean"] * unit, mine["sd"] * unit)])
             if printed := published.TABLE_2.get((method, name)):
                 rows.append(
                     ["", paper("paper"), *(paper(spread(*p, unit, digits)) for p in printed)]
@@ -132,8 +133,22 @@ def agreement(growth, nerve):
         rows.append([table, method, *worst, f"{within} of {len(part)}"])
     header = ["table", "method", "furthest mean, in the paper's s.e.", "furthest s.e."]
     header.append(f"cells within {MEAN_LIMIT} and {SE_LIMIT:.0%}")
-    failures = sum(study.query("parameter == 'a'")["failures"].sum() for study in (growth, nerve))
-    return f"{markdown(header, rows)}\n\nFits that failed, at all noise levels: {failures}."
+    return f"{markdown(header, rows)}\n\nFits that failed: {failures(growth, nerve)}."
+
+
+def failures(growth, nerve):
+    settings = [
+        growth.assign(design=growth["points"].map("{} logistic points".format)),
+        nerve.assign(design=nerve["design"].map(design_name)),
+    ]
+    failed = pd.concat(settings).query("parameter == 'a' and failures > 0").itertuples()
+    counts = [f"{r.failures} of {r.method} ({r.design}, σ = {r.sigma})" for r in failed]
+    return "; ".join(counts) or "none"
+
+
+def coverage(shares):
+    rows = [[row.kind, row.interval, f"{row.a:.1%}", f"{row.b:.1%}"] for row in shares.itertuples()]
+    return markdown(["bootstrap", "interval", "a", "b"], rows)
 
 
 def blocks(results):
@@ -143,4 +158,5 @@ def blocks(results):
         "Table 3": table_3(results["nerve"]),
         "Table 4": table_4(results["starts"]),
         "Agreement": agreement(results["growth"], results["nerve"]),
+        "Coverage": coverage(results["coverage"]),
     }
