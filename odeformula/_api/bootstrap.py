@@ -80,7 +80,7 @@ class Bootstrap:
         if not (finite := np.isfinite(samples).all(axis=1)).all():
             warn(
                 f"{expression} has no finite value in {(~finite).sum()} of "
-                f"{len(finite)} replicates, which are left out."
+                f"{len(samples)} replicates, which are left out."
             )
         samples = samples[finite] if finite.sum() > 1 else np.full((2, len(centre)), np.nan)
         ends = interval(samples, centre, alpha, method)

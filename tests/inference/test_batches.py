@@ -114,18 +114,22 @@ def test_ctrl_c_ends_the_workers_and_the_next_call_works():
 @pytest.fixture(scope="module")
 def client(absent):
     try:
+        import dask
         from distributed import Client, LocalCluster
     except ImportError:
         absent("Dask is absent")
-    cluster = LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        processes=True,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},  # its health page, on a free port
-    )
-    with cluster, Client(cluster) as client:
+    # Dask opens an HTTP port even with no dashboard: keep it on loopback, with no pages.
+    no_pages = {f"distributed.{part}.http.routes": [] for part in ("scheduler", "worker")}
+    settings = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    with (
+        dask.config.set(no_pages),
+        LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **settings) as cluster,
+        Client(cluster) as client,
+    ):
         yield client
 
 
