@@ -10,6 +10,7 @@ import atexit
 import contextlib
 import functools
 import logging
+import os
 import signal
 import threading
 import warnings
@@ -133,7 +134,12 @@ def _problem() -> str | None:
 
 @contextlib.contextmanager
 def _undisturbed() -> Iterator[None]:
-    """Starting rpy2 logs, warns, and in the main thread replaces the handler of Ctrl-C."""
+    """Starting rpy2 logs, warns, and in the main thread replaces the handler of Ctrl-C.
+
+    It also puts the system's libraries first for child processes, so that a worker may load the
+    wrong libpython.
+    """
+    libraries = os.environ.get("LD_LIBRARY_PATH")
     handler = signal.getsignal(signal.SIGINT)
     logger = logging.getLogger("rpy2")
     level = logger.level
@@ -144,5 +150,8 @@ def _undisturbed() -> Iterator[None]:
             yield
     finally:
         logger.setLevel(level)
+        os.environ.pop("LD_LIBRARY_PATH", None)
+        if libraries is not None:
+            os.environ["LD_LIBRARY_PATH"] = libraries
         if handler is not None and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGINT, handler)
