@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -34,13 +35,13 @@ def _messages(fitted: Fitted) -> list[str]:
     def message(fault: Exception | None, rivals: Any, ssr: float) -> str:
         if fault is not None:
             return str(fault).split("\n")[0]
-        if np.isnan(ssr):
+        if math.isnan(ssr):
             return 'The equations cannot be solved at these estimates. Use method="ml".'
         if rivals is not None:
             return "Another optimum fits about equally well: choose with `bounds`."
         return ""
 
-    return list(map(message, fitted.estimates.faults, fitted.estimates.rivals, fitted.ssr))
+    return list(map(message, fitted.estimates.faults, fitted.estimates.rivals, fitted.ssr.tolist()))
 
 
 class EachResults:

@@ -15,6 +15,7 @@ from .._types import Array
 from .derivatives import jacobian, symbols_in
 from .functions import Expr
 
+_BLOCK = 16_384  # values worked out at a time, so that what lies between stays in the cache
 _PLAIN = ("exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh")
 _INVERSE = ("sin", "cos", "tan")
 
@@ -121,8 +122,19 @@ class Compiled:
     def rows(self, shape: tuple[int, ...], *groups: Array) -> Array:
         """The expressions along the first axis, each of the given shape."""
         out = np.zeros((self._size, *shape))
+        inputs = [groups[g][..., i] for g, i in self._inputs]
+        if not shape or shape[-1] <= _BLOCK:
+            return self._filled(out, inputs)
+        for first in range(0, shape[-1], _BLOCK):
+            block = np.s_[..., first : first + _BLOCK]
+            self._filled(
+                out[block], [a[block] if a.shape[-1:] == shape[-1:] else a for a in inputs]
+            )
+        return out
+
+    def _filled(self, out: Array, inputs: list[Array]) -> Array:
         with np.errstate(all="ignore"):
-            values = self._function(*[groups[g][..., i] for g, i in self._inputs])
+            values = self._function(*inputs)
         for i, value in zip(self._outputs, values):
             out[i] = value
         return out

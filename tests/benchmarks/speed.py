@@ -107,16 +107,20 @@ def bootstrap(size):
 
 def long_table(size):
     rows = size(10**6)
-    calls = [partial(c.ours, c.FITZHUGH, method="bcls"), partial(c.ols, "R ~ V + I(V**3)")]
-    script = (
-        "import resource; from tests.benchmarks import contenders as c\n"
-        f"c.ours(c.FITZHUGH, c.fitzhugh_table(0, {rows}), 'bcls')\n"
-        "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
-    )
-    peak = int(python("-c", script)) / (1e6 if sys.platform == "darwin" else 1e3)
-    seconds, results = race(partial(c.fitzhugh_table, rows=rows), calls, size(5))
-    errors = error(results[0], FITZHUGH_RATES), ""
-    yield row(f"BCLS, {rows:,} rows ({peak:.0f} MB in all)", "smf.ols", seconds, 5, errors)
+    for name, formula, table, terms, truth in (
+        ("one state", c.LOGISTIC, c.logistic_table, "np.log(X) ~ t", LOGISTIC_RATES),
+        ("two states", c.FITZHUGH, c.fitzhugh_table, "R ~ V + I(V**3)", FITZHUGH_RATES),
+    ):
+        script = (
+            "from tests.benchmarks import contenders as c\n"
+            f"c.ours({formula!r}, c.{table.__name__}(0, {rows}), 'bcls')\n"
+            "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+        )
+        peak = f", {int(python('-c', script)) / 1024:.0f} MB" if sys.platform == "linux" else ""
+        calls = [partial(c.ours, formula, method="bcls"), partial(c.ols, terms)]
+        seconds, results = race(partial(table, rows=rows), calls, size(7))
+        errors = error(results[0], truth), ""
+        yield row(f"BCLS, {rows:,} rows, {name}{peak}", "smf.ols", seconds, 5, errors)
 
 
 def plates(size):

@@ -31,7 +31,8 @@ class Grid:
         self._conditions(problem, self.times)
         self.values, self.precision = cells.values.copy(), cells.weights.copy()
         self._pin(self.values, known)
-        self.factor = 1 / self.precision  # a value's variance over σ²
+        # A value's variance over σ²: (n, S, M), or (n, S, 1) where all are alike.
+        self.factor = 1 / self.precision[..., : None if known or problem.weights is not None else 1]
 
     def _conditions(self, problem: Problem, probes: Array) -> None:
         parameters = np.zeros((problem.series, len(problem.system.parameters)))

@@ -28,8 +28,9 @@ class Trapezoid:
         return out
 
     def steps_transposed(self, weights: Array) -> Array:
+        """It may overwrite the weights."""
         out = np.empty((*weights.shape[:-1], weights.shape[-1] + 1))
-        weights = weights * self.left
+        weights *= self.left
         np.add(weights[..., 1:], weights[..., :-1], out=out[..., 1:-1])
         out[..., 0], out[..., -1] = weights[..., 0], weights[..., -1]
         return out
@@ -84,7 +85,7 @@ class Spline(Trapezoid):
         return out
 
     def steps_transposed(self, weights: Array) -> Array:
-        out = super().steps_transposed(weights)
+        out = super().steps_transposed(weights.copy())
         pulls = np.zeros_like(out)
         pulls[..., :-1] = self.cubes * weights
         pulls[..., 1:] += self.cubes * weights

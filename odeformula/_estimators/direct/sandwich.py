@@ -39,37 +39,39 @@ def sandwich(
     bread, scores = np.zeros((series, p, p)), np.zeros((series, p, 1))
     slope = np.zeros((series, len(free), p))
     on_cells = np.zeros((n, p + len(free), *scheme.weights.shape[1:]))
-    pulled = []
+
+    def pull(q: int, place: int, weights: Array) -> None:
+        """Carry one estimating equation's weights (1, S, N) on the rows back to the cells."""
+        on_cells[q, place] += scheme.pull_response(q, weights)[0]
+        on_grid = scheme.pull(q, weights)
+        for j, state in enumerate(system.states):
+            if system.rates[q].has(state.symbol):
+                on_cells[j, place] -= scheme.pull_state(j, on_grid * by_state[q, j])[0]
+
     for regression in scheme.plan.regressions:
         for q in regression.stage.equations:
-            places = regression.linear + regression.nonlinear
-            design, shares = scheme.push(q, by_parameter[q]), None
+            held = [j for j, symbol in enumerate(system.symbols) if system.rates[q].has(symbol)]
+            design = scheme.push(q, by_parameter[q, held])
             if q in scheme.intercepts:
                 shares = row_shares(scheme, q)
                 means = series_means(design, shares)
                 design -= means[..., None]
-            weighted = design[places] * (scheme.weights[q] / scales[q] ** 2)
-            bread[:, places] += _products(weighted, design)
-            if clustered:
-                scores[:, places] += _products(
-                    weighted, scheme.responses[q] - scheme.push(q, rates[q : q + 1])
-                )
-            if shares is not None and q in free:
-                slope[:, free.index(q)] = -means.T
-                places, weighted = (
-                    [*places, p + free.index(q)],
-                    np.concatenate([weighted, shares[None]]),
-                )
-            on_cells[q, places] = scheme.pull_response(q, weighted)
-            pulled.append((q, places, scheme.pull(q, weighted)))
-    meat = np.zeros((series, p + len(free), p + len(free)))
-    for j in range(n):
-        for q, places, weights in pulled:
-            if system.rates[q].has(system.states[j].symbol):
-                for place, row in zip(places, scheme.pull_state(j, weights * by_state[q, j])):
-                    on_cells[j, place] -= row
-        on_cells[j] *= np.sqrt(variances[j])
-        meat += _products(on_cells[j], on_cells[j])
+                if q in free:
+                    slope[:, free.index(q), held] = -means.T
+                    pull(q, p + free.index(q), shares[None])
+            weights = scheme.weights[q] / scales[q] ** 2
+            residuals = (
+                scheme.responses[q] - scheme.push(q, rates[q : q + 1]) if clustered else None
+            )
+            for place, column in zip(held, design):
+                if place in regression.linear + regression.nonlinear:
+                    weighted = (column * weights)[None]
+                    bread[:, place, held] += _products(weighted, design)[:, 0]
+                    if residuals is not None:
+                        scores[:, place] += _products(weighted, residuals)[:, 0]
+                    pull(q, place, weighted)
+    on_cells *= np.sqrt(variances)[:, None]
+    meat = np.sum([_products(cells, cells) for cells in on_cells], axis=0)
 
     filling, cross = meat[:, :p, :p], meat[:, p:, :p]
     if (coding := problem.coding) is not None:

@@ -82,8 +82,8 @@ def _one_step(
     spread = deviations(scheme, grid.values, sigma) * np.sqrt(grid.factor)
     if not grid.precision.all():
         spread = np.where(grid.precision > 0, spread, _UNMEASURED * np.maximum(rough, spread))
-    by_state *= spread
-    left, right = -rule.left * by_state[..., :-1], -rule.right * by_state[..., 1:]
+    by_state *= -spread
+    left, right = by_state[..., :-1] * rule.left, by_state[..., 1:] * rule.right
     for i, slope in enumerate(slopes * spread):
         left[i, i] -= slope[:, :-1]
         right[i, i] += slope[:, 1:]
@@ -102,11 +102,22 @@ def _cholesky(left: Array, right: Array) -> Array | None:
     for jitter in _JITTERS:
         entries[:, 0] *= 1 + jitter
         entries[:, 0][entries[:, 0] == 0] = 1
-        band = entries.reshape(2 * n * n, -1).T.copy().reshape(-1, 2 * n).T
-        factor, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=True)
+        factor, failed = _factored(entries.reshape(2 * n * n, -1), 2 * n)
         if not failed:
-            return np.asarray(factor)
+            return factor
     return None
+
+
+def _factored(entries: Array, diagonals: int) -> tuple[Array, int]:
+    if diagonals > 2 or entries.shape[1] < 2:
+        band = entries.T.copy().reshape(-1, diagonals).T
+        return lapack.dpbtrf(band, lower=1, overwrite_ab=True)  # type: ignore[no-any-return]
+    # The tridiagonal routine is several times quicker, and gives LDL'.
+    pivots, below, failed = lapack.dpttrf(entries[0], entries[1, :-1])
+    factor = np.zeros(entries.shape, order="F")
+    np.sqrt(pivots, out=factor[0])
+    np.multiply(below, factor[0, :-1], out=factor[1, :-1])
+    return factor, failed
 
 
 def _divided(factor: Array, columns: Array, transposed: str) -> Array:

@@ -115,3 +115,14 @@ def test_rs_errors_arrive_as_ours(r, capfd):
 def test_rs_warnings_arrive_as_ours(r):
     with pytest.warns(OdeformulaWarning, match="KernSmooth warned"), pytest.raises(FitError):
         r.locpoly(np.empty(0), np.empty(0), 1.0, 0)
+
+
+def test_starting_r_leaves_the_library_path_of_child_processes_alone(r):
+    run_quietly("""
+        import os, subprocess
+        def path():
+            return subprocess.check_output("echo $LD_LIBRARY_PATH", shell=True)
+        before = path()
+        odf.locpoly(x, y, smoother="r")
+        assert path() == before, path()
+    """)
