@@ -77,7 +77,9 @@ def _timed_fit(model: Model, name: Any, options: dict[str, Any]) -> Results:
     return fit
 
 
-def compare(model: Model | Mapping[str, Results], methods: Any = None) -> Comparison:
+def compare(
+    model: Model | Mapping[str, Results] | Sequence[Results], methods: Any = None
+) -> Comparison:
     """Fit a model by several methods, or set finished fits `{label: fit}` side by side.
 
     `methods` is a list, or a dict by label, of names or of pairs `("psls", {"bandwidth": 2})`.
@@ -90,7 +92,8 @@ def compare(model: Model | Mapping[str, Results], methods: Any = None) -> Compar
     >>> [round(value, 3) for value in comparison.table.loc["a"]]
     [0.776, 0.789]
     """
-    fits = model if isinstance(model, Mapping) and methods is None else {}
+    given: Any = dict(enumerate(model, 1)) if isinstance(model, (list, tuple)) else model
+    fits = given if isinstance(given, Mapping) and methods is None else {}
     if fits and all(isinstance(fit, Results) for fit in fits.values()):
         return Comparison({str(label): fit for label, fit in fits.items()})
     if not isinstance(model, Model):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -14,12 +13,17 @@ from .._errors import warn
 from .._inference import derived
 from .._inference.fitted import Fitted
 from .._stacks import per_series
+from .._types import Array
 from .tables import derived_table
 
 _PANELS = 144  # in one figure
 
 
-def derive(fitted: Fitted, expression: str, alpha: float) -> pd.DataFrame:
+def derive(fitted: Fitted, expression: Any, alpha: float) -> pd.DataFrame:
+    if isinstance(expression, (list, tuple)) and expression:
+        tables = [derive(fitted, one, alpha) for one in expression]
+        plain = all(table.index.tolist() == [one] for one, table in zip(expression, tables))
+        return pd.concat(tables, keys=None if plain else expression)
     with np.errstate(all="ignore"):
         values, errors = derived.estimate(fitted, derived.read(fitted, expression))
     reach = per_series(fitted.critical(alpha), len(values)) * errors
@@ -27,21 +31,6 @@ def derive(fitted: Fitted, expression: str, alpha: float) -> pd.DataFrame:
         warn(f"{expression} has no finite value at the estimates of some series.")
     columns = [values, errors, values - reach, values + reach]
     return derived_table(fitted.study, expression, columns, always_by_group=fitted.problem.fits > 1)
-
-
-def _messages(fitted: Fitted) -> list[str]:
-    """For each fit, why it failed or what to beware of; empty if there is nothing."""
-
-    def message(fault: Exception | None, rivals: Any, ssr: float) -> str:
-        if fault is not None:
-            return str(fault).split("\n")[0]
-        if math.isnan(ssr):
-            return 'The equations cannot be solved at these estimates. Use method="ml".'
-        if rivals is not None:
-            return "Another optimum fits about equally well: choose with `bounds`."
-        return ""
-
-    return list(map(message, fitted.estimates.faults, fitted.estimates.rivals, fitted.ssr.tolist()))
 
 
 class EachResults:
@@ -69,17 +58,34 @@ class EachResults:
     @cached_property
     def table(self) -> pd.DataFrame:
         """A row a group: labels, estimates with their `_se`, `ssr`, `nobs`, and the outcome."""
+        from .._inference.cautions.each import messages
+
         fitted = self._fitted
         columns: list[tuple[str, Any]] = [*fitted.study.groups.keys.items()]
         for j, name in enumerate(fitted.names):
             columns += [(name, fitted.params[:, j]), (f"{name}_se", fitted.errors[:, j])]
         columns += [("ssr", fitted.ssr), ("nobs", fitted.problem.counts.sum(axis=1))]
-        columns += [("converged", fitted.estimates.converged), ("message", _messages(fitted))]
+        columns += [("converged", fitted.estimates.converged), ("message", messages(fitted))]
         # By position, as a group column may share its name with one of ours.
         frame = pd.DataFrame(dict(enumerate(values for _, values in columns)))
         return frame.set_axis([name for name, _ in columns], axis=1)
 
-    def derive(self, expression: str, alpha: float = 0.05) -> pd.DataFrame:
+    @property
+    def params(self) -> pd.DataFrame:
+        """The estimates alone, with the groups as the index."""
+        return self._by_group(self._fitted.params)
+
+    @property
+    def bse(self) -> pd.DataFrame:
+        """Their standard errors."""
+        return self._by_group(self._fitted.errors)
+
+    def _by_group(self, values: Array) -> pd.DataFrame:
+        names, groups = self._fitted.names, self._fitted.study.groups
+        keys = groups.table().set_index(list(groups.columns)).index if groups.columns else None
+        return pd.DataFrame(values[:, : len(names)], keys, names, copy=True)
+
+    def derive(self, expression: str | Sequence[str], alpha: float = 0.05) -> pd.DataFrame:
         """A function of each group's estimates, with its standard error and interval."""
         return derive(self._fitted, expression, alpha)
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from pandas.api.types import is_list_like
 
 from .._errors import DataError, FormulaError, warn
 from .._estimators.methods import METHODS, recipe_for
@@ -109,6 +110,12 @@ def ode(
     return Model(assemble(request), sources)
 
 
+def _column_name(time: Any) -> str:
+    if is_list_like(time):
+        raise FormulaError('`time` is the name of a column, as in time="day", not its values.')
+    return str(time)
+
+
 def make_request(formula: Any, data: Any, **given: Any) -> arguments.Request:
     """Check the form of `ode`'s arguments, and take our own copies of them."""
     if not isinstance(formula, str):
@@ -117,7 +124,7 @@ def make_request(formula: Any, data: Any, **given: Any) -> arguments.Request:
             f"{type(formula).__name__}."
         )
     checks: dict[str, Callable[[Any], Any]] = {
-        "time": str,
+        "time": _column_name,
         "initial": arguments.initial_values,
         "fixed": lambda value: arguments.numbers_by_name(value, "fixed", '{"N": 763}'),
         "bounds": arguments.bound_pairs,
@@ -192,7 +199,7 @@ class Model:
                 np.isnan(fitted.estimates.unknowns).any()
                 or not np.isfinite(fitted.estimates.spread).all()
             ):
-                raise self._placed(fault)
+                raise self._with_slips(self._placed(fault), fitted)
             warn(f"The fit did not converge. {fault}")
         return Results(self, fitted, _time.perf_counter() - started)
 
@@ -202,6 +209,12 @@ class Model:
         if METHODS[recipe.method].direct:
             check_domains(study)
         return Fitted(study, study.problem, recipe, recipe.run(study.problem))
+
+    def _with_slips(self, fault: Exception, fitted: Fitted) -> Exception:
+        """The fault, with any misspelt names, which may be its cause."""
+        from .._inference.cautions.model import misspelt
+
+        return type(fault)("\n".join([str(fault), *misspelt(fitted)]))
 
     def _placed(self, fault: Exception) -> Exception:
         """The fault, with the first series that lacks measurements if that may be its cause."""

@@ -230,6 +230,17 @@ class Results:
 
         return linear_test(self._fitted, "wald_test", r_matrix, use_f=use_f, scalar=scalar)
 
+    def f_test(self, r_matrix: Any) -> Any:
+        """`wald_test`, always with the F distribution.
+
+        >>> import odeformula as odf
+        >>> data = odf.datasets.load("paramecium").query("colony == 'A'")
+        >>> fit = odf.ode("d(log X) = a - b*X", data, time="day", initial={"X": 2}).fit("ml")
+        >>> round(float(fit.f_test("a = 0.8").pvalue), 2)
+        0.67
+        """
+        return self.wald_test(r_matrix, use_f=True)
+
     def summary(self, alpha: float = 0.05) -> Document:
         """The statsmodels summary: print it, or call `as_latex()`, `as_html()` or `as_csv()`.
 
@@ -243,10 +254,10 @@ class Results:
 
         return fit_summary(self._fitted, self.notes, alpha)
 
-    def derive(self, expression: str, alpha: float = 0.05) -> pd.DataFrame:
+    def derive(self, expression: str | Sequence[str], alpha: float = 0.05) -> pd.DataFrame:
         """A function of the parameters, fixed values, and states or shorthands at a time.
 
-        It has a row for each group where they differ.
+        It has a row for each group where they differ. A list of expressions gives the rows of all.
 
         >>> import odeformula as odf
         >>> data = odf.datasets.load("paramecium").query("colony == 'A'")

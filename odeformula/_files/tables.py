@@ -55,6 +55,8 @@ def _converted(data: Any) -> pd.DataFrame:
         return data.to_frame().copy()
     if isinstance(data, Mapping):
         return _from_columns(data)
+    if isinstance(data, list | tuple) and data and all(isinstance(row, Mapping) for row in data):
+        return pd.DataFrame(list(data))
     library = type(data).__module__.partition(".")[0]
     if library == "polars" and hasattr(data, "get_columns"):
         return _from_columns({column.name: column.to_numpy() for column in data.get_columns()})
@@ -62,7 +64,7 @@ def _converted(data: Any) -> pd.DataFrame:
         return data.to_pandas().copy()
     mend = " Call .collect() on it first." if type(data).__name__ == "LazyFrame" else ""
     raise DataError(
-        "The data must be a DataFrame, a dict of columns or a file's path, "
+        "A table must be a DataFrame, a dict of columns, a list of dicts or a file's path, "
         f"not {type(data).__name__}.{mend}"
     )
 
@@ -91,9 +93,9 @@ def _from_columns(data: Mapping[Any, Any]) -> pd.DataFrame:
     if len(set(lengths.values())) > 1:
         sizes = ", ".join(f"{name!r} has {size}" for name, size in list(lengths.items())[:12])
         raise DataError(f"The columns differ in length: {sizes}. Fill the gaps with NaN.")
-    if not lengths:
+    if not columns:
         raise DataError("The dict holds no columns. Give a list of values for each name.")
     try:
-        return pd.DataFrame(columns, copy=True)
+        return pd.DataFrame(columns, index=None if lengths else [0], copy=True)
     except (ValueError, TypeError) as error:
         raise DataError(f"The dict is no table ({error}). Give a list for each name.") from None

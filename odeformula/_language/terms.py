@@ -121,6 +121,11 @@ class _Side:
     def check(self, tree: Any, product: Any = None) -> int:
         """Refuse term algebra that was plainly meant as arithmetic; bound the count of terms."""
         if tree.type == "PYTHON_EXPR":
+            if any(token.is_("|") for token in self.within(tree.origin)[:2]):
+                raise self.span(tree.origin).error(
+                    "There are no random effects. Use `groups`, whose errors are clustered by "
+                    "series, a covariate such as C(subject), or fit_each()."
+                )
             if parse(self.within(tree.origin)).kind not in ("name", "call"):
                 raise self.trap(tree, "a term is a name or a function call")
             return 1

@@ -158,6 +158,11 @@ class System:
         steps = (step for rate in self.rates for step in rate.atoms(Step) if type(step) is Step)
         return any(step.free_symbols & moving for step in steps)
 
+    @cached_property
+    def restricted(self) -> bool:
+        """Whether some states lie outside the domain of a rate."""
+        return any(rate.has(sp.log, sp.asin, sp.acos, Power) for rate in self.rates)
+
     def on_solved_scale(self, expression: Expr) -> Expr:
         values = {s.symbol: s.transform.symbolic_inverse(s.solved) for s in self.states}
         return substitute(expression, values)

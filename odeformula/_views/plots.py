@@ -112,6 +112,7 @@ def plot_fit(fitted: Fitted, ax: Any = None, bands: bool = True, alpha: float = 
     figure, axes = panels(len(study.system.observed), ax)
     together = len(set(map(id, axes))) < len(axes)
     bands = bands and series <= _NAMED and fitted.anchors is None and bool(converged)
+    bands = bands and fitted.has_curve
     words = ["data", f"solved curve ({fitted.recipe.method})"]
     words += [f"{level} band for the curve", f"{level} band for new observations"]
     entries: dict[str, Any] = {}
@@ -135,8 +136,9 @@ def plot_fit(fitted: Fitted, ax: Any = None, bands: bool = True, alpha: float = 
     if together or series <= _NAMED:
         owner = figure if ax is None and len(axes) > 1 else axes[0]
         legend(owner, [(handle, text) for text, handle in entries.items()])
-    if not converged:
-        axes[0].set_title("The fit did not converge", color="firebrick")
+    if not (converged and fitted.has_curve):
+        fault = "The curve cannot be solved to the end" if converged else "The fit did not converge"
+        axes[0].set_title(fault, color="firebrick")
     return figure
 
 

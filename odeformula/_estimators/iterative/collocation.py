@@ -42,6 +42,7 @@ _ROUGHLY = 0.02  # standard errors, before the mesh has been checked
 _LINK_ERROR = 1e-4
 # An eigenvalue of the scaled information below this is at the mercy of that error.
 _DELICATE = 1e-6
+_ROUGH_RTOL = 1e-8
 _EXACT_STEPS, _CLOSING_STEPS = 25, 3
 # After a move of less than this, in standard errors and in a state's size, the correction holds.
 _MOVE, _STATE_MOVE = 1.0, 0.1
@@ -104,20 +105,25 @@ def _by_case(
 
 def _finished(task: Task, outcome: Outcome, *_: Array, cov_type: str | None) -> Estimates:
     """Open defects flatter a fit, so one that has not converged is judged without them."""
-    if (unsettled := np.isin(outcome.status, (STALLED, OUT_OF_STEPS))).any():
-        fits = task.problem.fits
-        some, point = take_each(unsettled, fits, replace(task, correction=None), outcome.point)
-        point = _closed(some, point)
-        closed = point.valid & (step_size(some, point, 0 * point.unknowns) < _MOVE**2)
-        index, point = np.flatnonzero(unsettled)[closed], take(point, closed, len(closed))
-        outcome = replace(outcome, point=put(outcome.point, index, point, fits))
+    unsettled, fits = np.isin(outcome.status, (STALLED, OUT_OF_STEPS)), task.problem.fits
+    # Newton's method can close them on a chaotic record, and one solve from t0 where it fails.
+    for shooting in (0.0, _ROUGH_RTOL):
+        if unsettled.any():
+            some = replace(task, correction=None, shooting=shooting)
+            some, point = take_each(unsettled, fits, some, outcome.point)
+            point = _closed(some, point)
+            closed = point.valid & (step_size(some, point, 0 * point.unknowns) < _MOVE**2)
+            index, point = np.flatnonzero(unsettled)[closed], take(point, closed, len(closed))
+            outcome = replace(outcome, point=put(outcome.point, index, point, fits))
+            unsettled[index] = False
+    outcome = replace(outcome, status=np.where(unsettled, UNSOLVABLE, outcome.status))
     return finish("ml", task, outcome, cov_type)
 
 
 def _closed(task: Task, point: Point) -> Point:
     """After Newton's method on the states alone."""
     point = begin(task, point.unknowns, point.flows.states, point.spread)
-    for _ in range(_CLOSING_STEPS):
+    for _ in range(0 if task.shooting else _CLOSING_STEPS):
         point = advance(task, point, 0 * point.unknowns, np.ones(task.problem.fits))
     return point
 

@@ -61,7 +61,7 @@ def step_size(task: Task, point: Point, step: Array) -> Array:
 def _distance(task: Task, point: Point, step: Array) -> Array:
     """The same, or that of the unknowns' move if longer: they may close defects on their own."""
     change = series_step(task.problem, step)[:, 1:]
-    alone = _sum(task, along(point.information, change) * change)
+    alone = _sum(task, np.einsum("si,sij,sj->s", change, point.information, change))
     return np.maximum(step_size(task, point, step), alone)
 
 

@@ -89,6 +89,9 @@ def carry(
     ends, derivatives = across_events(links, mesh, ends, derivatives)
     assert derivatives is not None
     ends = states[:, 1:] if task.shooting else ends
+    if system.restricted:  # no stage lies at t0, so a start outside the domain would go unseen
+        first = mesh.times[:, :1], states[:, 0], parameters, mesh.conditions[:, 0]
+        ends = ends + 0 * system.field(mesh.infused)(*first)[:, None]
     return Flows(mesh if moving else None, states, ends, derivatives, stages, stage_derivatives)
 
 

@@ -14,14 +14,14 @@ from ..bootstrap import refit_recipe
 from ..fitted import Fitted
 from ..sampling import as_measured, noisy
 
-_LARGE = 0.7  # standard errors: a 95% interval then covers less than 90%
+LARGE_BIAS = 0.7  # standard errors: a 95% interval then covers less than 90%
 _CELLS = 40_000  # simulated in all
 _PAIRS = 60  # of simulated data sets, at most
 _PAIRS_FOR_SCATTER = 20  # fewer give too rough a standard deviation
-_NEGLIGIBLE = 1e-5  # of an estimate: a bias at the level of the solver's error
+NEGLIGIBLE = 1e-5  # of an estimate: a bias at the level of the solver's error
 _NOTICEABLE = 5e-3  # of an estimate: a bias worth a word even where the interval still covers
 _DRIFTS = 1.6  # times the best curve's distance from the data
-_VISIBLE = 0.02  # of the data's standard deviation
+VISIBLE = 0.02  # of the data's standard deviation
 
 
 def bias(fitted: Fitted) -> list[str]:
@@ -38,16 +38,16 @@ def bias(fitted: Fitted) -> list[str]:
     biases, values = np.abs(np.median(shifts.mean(axis=0), axis=0)), np.abs(fitted.params[0])
     without_noise = _shifts(fitted, truth, truth.means[None])[0]
     sparse = np.abs(without_noise) > biases / 2
-    sizes = np.where(biases > _NEGLIGIBLE * values, biases / fitted.errors[0, : fitted.count], 0)
+    sizes = np.where(biases > NEGLIGIBLE * values, biases / fitted.errors[0, : fitted.count], 0)
     measure, effect = "standard errors", "Its intervals cover too rarely."
     inflated = fitted.problem.noise.estimated.any() and shifts.shape[1] >= _PAIRS_FOR_SCATTER
-    if inflated and not (sizes > _LARGE).any():
+    if inflated and not (sizes > LARGE_BIAS).any():
         # The quadrature's error passes for noise, so it widens the errors that should expose it.
         noticeable = sparse & (biases > _NOTICEABLE * values)
         sizes = np.where(noticeable, biases / shifts.std(axis=(0, 1)), 0)
         measure = "times the error that noise causes"
         effect = "Its intervals may still cover, but the data allows a better estimate."
-    if not (sizes > _LARGE).any():
+    if not (sizes > LARGE_BIAS).any():
         return []
     worst = int(np.nanargmax(sizes))
     return [
@@ -100,7 +100,7 @@ def drift(fitted: Fitted) -> list[str]:
         return []
     problem = fitted.problem
     own, least = (likelihood.squares(problem, fit.means)[0] for fit in (fitted, best))
-    strays = (own > _DRIFTS**2 * least) & (own > _VISIBLE**2 * likelihood.variation(problem)[0])
+    strays = (own > _DRIFTS**2 * least) & (own > VISIBLE**2 * likelihood.variation(problem)[0])
     if not strays.any():
         return []
     names = [quantity.name for quantity, far in zip(fitted.system.observed, strays) if far]

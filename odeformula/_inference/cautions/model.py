@@ -43,8 +43,9 @@ def curve(fitted: Fitted) -> list[str]:
     if not fitted.has_curve:
         return [
             "The equations could not be solved over all the times at these estimates, so there are "
-            "no fitted values from where the solution blows up. Check the model"
-            + (', or use method="ml".' if fitted.direct else ".")
+            "no fitted values from where the solution blows up. "
+            + _negative_starts(fitted)
+            + ('Use method="ml", or check the model.' if fitted.direct else "Check the model.")
         ]
     if fitted.anchors is None:
         return []
@@ -55,6 +56,19 @@ def curve(fitted: Fitted) -> list[str]:
     ]
 
 
+def _negative_starts(fitted: Fitted) -> str:
+    problem, system = fitted.problem, fitted.system
+    starts = problem.own(fitted.estimates.unknowns).min(axis=0, initial=0)
+    names = [
+        system.states[i].name
+        for i, start in zip(system.free, starts)
+        if start < 0 and system.states[i].transform.name == "identity" and i in system.measured_by
+        if not (problem.on_own_scale(problem.values)[..., system.measured_by[i]] < 0).any()
+    ]
+    cause = f"The start of {listed(names)} came out negative, though no measurement is: "
+    return cause + "give it in `initial`, or fit the logarithm. " if names else ""
+
+
 def misspelt(fitted: Fitted) -> list[str]:
     system, context, notes = fitted.system, fitted.system.context, []
     kinds = dict.fromkeys([*context.columns, *context.inputs, context.time], "column")
@@ -62,11 +76,19 @@ def misspelt(fitted: Fitted) -> list[str]:
     written = {
         name for line in system.statements if line.arithmetic for name in line.arithmetic.names()
     }
+    unused = [s.name for s in system.states if not any(r.has(s.symbol) for r in system.rates)]
     for name in (name for name in system.parameters if name in written):
         if close := next((known for known in kinds if _is_slip(name, known)), None):
             notes.append(
                 f"The parameter {name!r} looks like the {kinds[close]} {close!r}. If it is "
                 "misspelt, mend it: it was estimated as a constant."
+            )
+        elif state := next(
+            (s for s in unused if re.fullmatch(rf"\w*[^_]{re.escape(s)}", name)), None
+        ):
+            notes.append(
+                f"{name!r} was read as one parameter, and the state {state!r} is in no rate. If a "
+                f"product was meant, write {name.removesuffix(state)}*{state}."
             )
         elif name == "pi" and re.search(r"\b(sin|cos)\(", context.formula):
             notes.append(

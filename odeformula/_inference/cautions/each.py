@@ -1,0 +1,73 @@
+"""One line for each fit of a stack. It holds only what can be checked for thousands at once."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._errors import warn
+from ..._estimators import likelihood
+from ..._stacks import take
+from ..._types import Array, Mask
+from ..fitted import Fitted
+from .direct import LARGE_BIAS, NEGLIGIBLE, VISIBLE
+
+_SAMPLE = 300  # fits whose bias is measured first; the others follow if any of it is large
+_FAR = 2.5  # times σ
+_COMMON = 0.1  # of the fits: a caution on so many is one on the method
+
+_UNSOLVED = 'The equations cannot be solved at these estimates. Use method="ml".'
+_SPARSE = 'The sampling is too sparse for this direct fit, whose bias is large. Use method="ml".'
+_DRIFTS = 'The solved curve lies far from the data. Use method="ml".'
+_RIVALS = "Another optimum fits about equally well: choose with `bounds`."
+
+
+def messages(fitted: Fitted) -> list[str]:
+    """For each fit, why it failed or what to beware of; empty if there is nothing."""
+    estimates = fitted.estimates
+    lines = np.where([rivals is not None for rivals in estimates.rivals], _RIVALS, "").astype(
+        object
+    )
+    solved = estimates.converged & ~np.isnan(fitted.ssr)
+    if fitted.direct:
+        with np.errstate(all="ignore"):
+            drifts, sparse = solved & _drifts(fitted), _too_sparse(fitted, solved)
+        lines[drifts], lines[sparse] = _DRIFTS, _SPARSE
+        if (count := np.count_nonzero(drifts | sparse)) > _COMMON * len(lines):
+            warn(
+                f"{count} of {len(lines)} direct fits are biased or miss their data: see the "
+                'table\'s `message`. Use fit_each("ml").'
+            )
+    lines[~solved] = _UNSOLVED
+    for fit in np.flatnonzero(~estimates.converged):
+        lines[fit] = str(estimates.faults[fit]).split("\n")[0]
+    return list(lines)
+
+
+def _drifts(fitted: Fitted) -> Mask:
+    problem = fitted.problem
+    squares = likelihood.squares(problem, fitted.means)
+    far = squares > problem.counts * (_FAR * fitted.estimates.spread) ** 2
+    visible = squares > VISIBLE**2 * likelihood.variation(problem)
+    return (far & visible & problem.noise.sigmas).any(axis=1)
+
+
+def _too_sparse(fitted: Fitted, solved: Mask) -> Array:
+    sparse, index = np.zeros(fitted.problem.fits, dtype=bool), np.flatnonzero(solved)
+    if fitted.recipe.method == "psls" or not len(index):
+        return sparse
+    for some in (index[:: -(-len(index) // _SAMPLE)], index):
+        sparse[some] = _biased(fitted, some)
+        if not sparse.any() or len(some) == len(index):
+            break
+    return sparse
+
+
+def _biased(fitted: Fitted, index: Array) -> Mask:
+    """Whether the quadrature alone, on the solved curve with no noise, moves an estimate far."""
+    problem, values = fitted.problem.pick(index), fitted.params[index]
+    exact = np.where(problem.measured, take(fitted.means, index, fitted.problem.fits), np.nan)
+    refits = replace(fitted.recipe, method="ls").run(replace(problem, values=exact))
+    least = np.maximum(LARGE_BIAS * fitted.errors[index], NEGLIGIBLE * np.abs(values))
+    return (np.abs(refits.unknowns - values) > least).any(axis=1)
