@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import functools
 import os
 import sys
 import warnings
@@ -69,7 +70,7 @@ class OdeformulaWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Give our warning, attributed to the first caller outside the package."""
-    package = os.path.dirname(__file__) + os.sep
+    package = os.path.dirname(__file__) + os.sep, functools.__file__  # that for a cached property
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

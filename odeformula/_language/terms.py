@@ -121,7 +121,7 @@ class _Side:
     def check(self, tree: Any, product: Any = None) -> int:
         """Refuse term algebra that was plainly meant as arithmetic; bound the count of terms."""
         if tree.type == "PYTHON_EXPR":
-            if any(token.is_("|") for token in self.within(tree.origin)[:2]):
+            if re.fullmatch(r"[\w\s(+]+\|[\w\s):/]+", self.span(tree.origin).text):
                 raise self.span(tree.origin).error(
                     "There are no random effects. Use `groups`, whose errors are clustered by "
                     "series, a covariate such as C(subject), or fit_each()."

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 from .._errors import DataError, FormulaError, listed
+from .._language.arithmetic import parse_text
 from .._language.statements import parse_formula
 from .._system.system import Context
 from .clock import Clock
@@ -37,6 +41,25 @@ def find_time(request: Request, sheet: Sheet) -> str:
     return found[0]
 
 
+def _texts(value: Any) -> list[str]:
+    if isinstance(value, Mapping):
+        return [text for item in value.values() for text in _texts(item)]
+    return [value] if isinstance(value, str) else []
+
+
+def _claimed(request: Request, groups: Groups) -> tuple[str, ...]:
+    """No state may take these columns as its measurements by another letter case."""
+    roles = [*groups.columns, *_texts(request.censored)]
+    for line in parse_formula(request.formula):
+        if line.kind in ("equation", "shorthand") and line.name in roles:
+            raise FormulaError(
+                f"The column {line.name!r} marks groups or censoring, so it cannot also be the "
+                "measurements of a state. Rename one of them."
+            )
+    arithmetic = [*_texts(request.weights), *_texts(request.initial)]
+    return (*roles, *(name for text in arithmetic for name in parse_text(text).names()))
+
+
 def context_of(
     request: Request,
     sheet: Sheet,
@@ -53,5 +76,6 @@ def context_of(
         fixed=tuple(request.fixed),
         initial=tuple((n, v if isinstance(v, str) else None) for n, v in request.initial.items()),
         doses=dose_texts(doses, clock) if doses else (),
+        claimed=_claimed(request, groups),
         simulated=request.simulated,
     )

@@ -21,7 +21,8 @@ RTOL = 1e-11
 # decays by many orders accurate in its logarithm; the second serves where rounding defeats it.
 _ATOLS = (1e-7, 0.1)
 _MANY, _TOGETHER = 20, 20_000  # the series worth solving as one system, and its most unknowns
-_OVERFLOW = 1e150
+_STEPS_IN_RECORD, _STEPS_IN_WAVE = 1000, 20  # at least, under a forcing
+_OVERFLOW, _UNDERFLOW = 1e150, 1e-130
 _SHORTEST = 1e-15  # of the time: a step this short is about to be lost in rounding
 PATIENT = 3_000_000  # evaluations of the rates, for a solve that the user asked for
 
@@ -34,16 +35,19 @@ def lsoda(rates: Callable[..., Any], start: Any, times: Array, **options: Any) -
     """`odeint`, with None for a failure of any kind."""
     from scipy.integrate import odeint  # slow to import, and a direct fit may never need it
 
-    last = np.nan
+    last, end = np.nan, float(times[-1]) * (1 - 1e-12)  # the last step may be any length
+
+    capped = options.get("hmax", np.inf) < np.inf
 
     def watched(states: Array, time: float) -> Any:
         # Older SciPy prints to standard output when its step vanishes or a rate is not finite.
         nonlocal last
         values, step, last = rates(states, time), abs(time - last), time
         total = sum(values) if isinstance(values, list) else values.sum()
-        if 0 < step < _SHORTEST * time or not math.isfinite(total):
+        if (0 < step < _SHORTEST * time and time < end) or not math.isfinite(total):
             raise _OutOfWork
-        return values
+        # As a pulse wakes, its rate passes through sizes that underflow to NaN inside LSODA.
+        return np.where(np.abs(values) < _UNDERFLOW, 0.0, values) if capped else values
 
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -56,6 +60,18 @@ def lsoda(rates: Callable[..., Any], start: Any, times: Array, **options: Any) -
     # As a solution blows up the step can shrink to 0, and odeint then still reports success.
     reached = report["tcur"][-1] >= times[-1] * (1 - 1e-9) and np.abs(path).max() < _OVERFLOW
     return path if report["message"] == "Integration successful." and reached else None
+
+
+def longest_steps(system: System, parameters: Array, conditions: Array, spans: Array) -> Array:
+    """(S,) for an adaptive solver, whose step grows without limit while a forcing lies still."""
+    if not system.forced:
+        return np.full(len(spans), np.inf)
+    longest = np.where(spans > 0, spans, np.inf)
+    if system.frequencies:
+        knowns = conditions[:, : len(system.knowns)]
+        fastest = np.abs(system.constants(system.frequencies)(parameters, knowns)[0]).max(axis=1)
+        longest = np.fmin(longest, 2 * np.pi / _STEPS_IN_WAVE / fastest.clip(1e-300))
+    return np.asarray(longest)
 
 
 def initial_states(problem: Problem, unknowns: Array) -> tuple[Array, Array]:
@@ -90,8 +106,11 @@ def integrate(
     stops[:, 0] = stops[:, -1] = True
     states = np.full((*mesh.times.shape, start.shape[1]), np.nan)
     states[:, 0] = start
-    relative = np.array([not state.transform.unitless for state in system.states])
     waiting = np.flatnonzero(np.isfinite(start).all(axis=1))
+    spans = (mesh.times[:, -1] - mesh.times[:, 0]) / _STEPS_IN_RECORD
+    longest = np.full(len(spans), np.inf)
+    if mesh.steps.size:
+        longest = longest_steps(system, parameters, mesh.conditions[:, 0], spans)
     plain = mesh.slopes is None and mesh.events is None and not system.jumps_with_state
     if (
         len(waiting) >= _MANY
@@ -99,14 +118,13 @@ def integrate(
         and not stops[:, 1:-1].any()
         and (mesh.times == mesh.times[0]).all()
     ):
-        waiting = _side_by_side(system, mesh, parameters, states, waiting, relative, rtol)
+        waiting = _side_by_side(system, mesh, parameters, states, waiting, longest, rtol)
     for s in waiting.tolist():
         left, edges = [work], np.flatnonzero(stops[s]).tolist()
         for first, last in pairwise(edges):
             rates = _rates(system, mesh, parameters, s, first, left)
-            path = _stretch(
-                rates, states[s, first], mesh.times[s, first : last + 1], relative, rtol
-            )
+            times = mesh.times[s, first : last + 1]
+            path = _stretch(system, rates, states[s, first], times, longest[s], rtol)
             if path is None:
                 break
             states[s, first : last + 1] = path
@@ -125,7 +143,7 @@ def _side_by_side(
     parameters: Array,
     states: Array,
     which: Array,
-    relative: Array,
+    longest: Array,
     rtol: float,
 ) -> Array:
     """Fill in the `states` of series that share their times as one system; return those left."""
@@ -133,7 +151,7 @@ def _side_by_side(
         return which
     start, times, field = states[which, 0], mesh.times[0], system.field(())
     values, conditions, n = parameters[which], mesh.conditions[which, 0], start.shape[1]
-    left = [2000 + 40 * len(times)]
+    left = [2000 + 40 * len(times) + 4 * _STEPS_IN_RECORD * system.forced]
 
     def rates(flat: Array, elapsed: float) -> Array:
         spend(left)
@@ -144,19 +162,20 @@ def _side_by_side(
 
     path = None
     if start.size <= _TOGETHER and times[-1] > times[0]:
-        absolute = _absolute(_sizes(rates, start, times - times[0]), relative, _ATOLS[0], rtol)
+        absolute = _absolute(system, _sizes(rates, start, times - times[0]), _ATOLS[0], rtol)
         options = {
             "ml": n - 1,
             "mu": n - 1,
             "rtol": rtol,
             "atol": absolute.ravel(),
             "mxstep": PATIENT,
+            "hmax": longest[which].min(),
         }
         path = lsoda(rates, start.ravel(), times - times[0], **options)
     if path is None:
         parts = np.array_split(which, 6)
         return np.concatenate(
-            [_side_by_side(system, mesh, parameters, states, p, relative, rtol) for p in parts]
+            [_side_by_side(system, mesh, parameters, states, p, longest, rtol) for p in parts]
         )
     states[which] = path.reshape(len(times), *start.shape).swapaxes(0, 1)
     return which[:0]
@@ -178,7 +197,8 @@ def _sizes(rates: Callable[..., Any], start: Array, elapsed: Array) -> Array:
     return np.where(sizes > 0, sizes, np.where(sizes > 0, sizes, 1.0).min(axis=-1, keepdims=True))
 
 
-def _absolute(sizes: Array, relative: Array, share: float, rtol: float) -> Array:
+def _absolute(system: System, sizes: Array, share: float, rtol: float) -> Array:
+    relative = [not state.transform.unitless for state in system.states]
     return np.where(relative, np.maximum(share * rtol * sizes, 1e-140), rtol)
 
 
@@ -207,7 +227,12 @@ def _rates(
 
 
 def _stretch(
-    rates: Callable[..., Any], start: Array, times: Array, relative: Array, rtol: float
+    system: System,
+    rates: Callable[..., Any],
+    start: Array,
+    times: Array,
+    longest: float,
+    rtol: float,
 ) -> Array | None:
     elapsed = times - times[0]
     if elapsed[-1] == 0:
@@ -217,8 +242,8 @@ def _stretch(
     except (ArithmeticError, ValueError):
         return None
     for share in _ATOLS:
-        absolute = _absolute(sizes, relative, share, rtol)
-        path = lsoda(rates, start, elapsed, rtol=rtol, atol=absolute, mxstep=PATIENT)
+        absolute = _absolute(system, sizes, share, rtol)
+        path = lsoda(rates, start, elapsed, rtol=rtol, atol=absolute, mxstep=PATIENT, hmax=longest)
         if path is not None:
             return path
     return None

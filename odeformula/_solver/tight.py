@@ -14,11 +14,12 @@ import numpy as np
 
 from .._stacks import take
 from .._types import Array
-from .integrate import lsoda, spend
+from .integrate import longest_steps, lsoda, spend
 from .links import Links
 
 _TOLERANCE = 1e-10  # over a state's size on the link
 _STEPS = 3000  # across one link
+_FORCED = 20  # steps across a link, at least, under a forcing
 _EXPLICIT_WORK = 75  # evaluations of the rates: six steps
 _UNKNOWNS = 60_000  # in one call: beyond this, one hard link slows too many easy ones
 _NUDGE = 1e-4  # of the differences that stand in for derivatives across a jump
@@ -90,8 +91,10 @@ def _together(links: Links, units: Array | None) -> Array | None:
     tolerance = np.full(start.shape, _TOLERANCE)
     tolerance[:, 1:] *= 10
     rates = plain if units is None else variational
-    end = None if system.jumps_with_state else _explicitly(rates, start.ravel(), tolerance.ravel())
+    smooth = not (system.jumps_with_state or system.forced)
+    end = _explicitly(rates, start.ravel(), tolerance.ravel()) if smooth else None
     if end is None:
+        longest = longest_steps(system, links.parameters, links.conditions, links.steps / _FORCED)
         path = lsoda(
             rates,
             start.ravel(),
@@ -101,6 +104,7 @@ def _together(links: Links, units: Array | None) -> Array | None:
             mu=n - 1,
             rtol=tolerance.ravel(),
             atol=tolerance.ravel(),
+            hmax=(longest / links.steps.clip(1e-300)).min(initial=np.inf),
             mxstep=_STEPS * (10 if system.jumps_with_state else 1),
         )
         if path is None:

@@ -22,6 +22,7 @@ _MISSPELT, _MISSPELT_SHORT, _SHORT = 0.65, 0.7, 3
 def find_quantities(statements: Sequence[Statement], names: Names) -> tuple[Quantity, ...]:
     """The states, then the shorthands, each with the column that observes it, if any."""
     taken = {*_written(statements), *names.states, *names.definitions, *names.context.fixed}
+    taken |= set(names.context.claimed)
     taken |= {known.name for known in names.knowns.values() if known.kind == "column"}
     symbols = [state.symbol for state in names.states.values()]
     meanings = dict(zip(names.states, symbols))

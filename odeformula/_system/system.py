@@ -33,6 +33,7 @@ class Context:
     fixed: tuple[str, ...] = ()
     initial: tuple[tuple[str, str | None], ...] = ()  # a state, and its arithmetic or None
     doses: tuple[str, ...] = ()  # the arithmetic in the doses table
+    claimed: tuple[str, ...] = ()  # the columns that other arguments name
     simulated: bool = False  # nothing need be observed
 
 
@@ -162,6 +163,19 @@ class System:
     def restricted(self) -> bool:
         """Whether some states lie outside the domain of a rate."""
         return any(rate.has(sp.log, sp.asin, sp.acos, Power) for rate in self.rates)
+
+    @cached_property
+    def forced(self) -> bool:
+        """Whether a rate holds a function of time, which may lie still and then wake."""
+        return any(part.has(TIME) for rate in self.rates for part in rate.atoms(sp.Function))
+
+    @cached_property
+    def frequencies(self) -> tuple[Expr, ...]:
+        """The angular frequencies of the waves in time that do not vary themselves."""
+        waves = (wave for rate in self.rates for wave in rate.atoms(sp.sin, sp.cos))
+        steady = {*self.symbols, *self.known_symbols}
+        found = {wave.args[0].diff(TIME) for wave in waves} - {sp.S.Zero}
+        return tuple(sorted((f for f in found if f.free_symbols <= steady), key=str))
 
     def on_solved_scale(self, expression: Expr) -> Expr:
         values = {s.symbol: s.transform.symbolic_inverse(s.solved) for s in self.states}

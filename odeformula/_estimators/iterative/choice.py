@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._observations.problem import Problem
 from ..._stacks import take
+from ..._system.symmetry import twins
 from ..._types import Array, Mask
 from .. import likelihood
 from ..records import Estimates
@@ -16,6 +17,8 @@ SAME = 0.01  # of log-likelihood: optima this close fit equally well
 _RIVAL = 2.0  # of log-likelihood: about the reach of a 95% interval
 _UNFINISHED = 0.1  # by which a fit that has not converged must beat one that has
 _DISTINCT = 2.0  # standard errors between optima that are not the same one
+_COARSE = 0.2  # of the variation, in the squared changes: about 15 rows to a cycle
+_VAGUE = 0.5  # of an estimate: with such an error, its optimum may be one of several
 _EXACT = 100  # floors of σ: noise-free data tells optima apart only down to the solvers' accuracy
 
 
@@ -34,8 +37,23 @@ def is_exact(problem: Problem, estimates: Estimates) -> Mask:
     return (likelihood.squares(problem, estimates.means) <= least).all(axis=1)
 
 
-def is_patterned(problem: Problem, estimates: Estimates) -> Mask:
-    """Whether residuals run smoothly in time, or hold a good part of the data's variation."""
+def is_coarse(problem: Problem) -> Mask:
+    """Whether the data changes from row to row by much of all its variation."""
+    jumps = likelihood.total(problem, np.nan_to_num(np.diff(problem.values, axis=1)) ** 2)
+    variation = likelihood.variation(replace(problem, weights=None))
+    return np.asarray((jumps > _COARSE * variation).any(axis=1))
+
+
+def is_vague(problem: Problem, estimates: Estimates) -> Mask:
+    errors = np.sqrt(estimates.covariance.variances())
+    return np.asarray((errors > _VAGUE * np.abs(estimates.unknowns))[:, : problem.shared].any(1))
+
+
+def is_patterned(problem: Problem, estimates: Estimates, z: Array | float = 2.0) -> Mask:
+    """Whether residuals run smoothly in time, or hold a good part of the data's variation.
+
+    Their correlation must pass `z` (F, 1) standard errors.
+    """
     means, sigmas, counts = estimates.means, problem.noise.sigmas, problem.counts.clip(1)
     assert means is not None
     used = problem.measured if problem.sides is None else problem.measured & (problem.sides == 0)
@@ -45,7 +63,7 @@ def is_patterned(problem: Problem, estimates: Estimates) -> Mask:
     squares = likelihood.total(problem, residuals**2)
     smooth = likelihood.total(
         problem, residuals[:, 1:] * residuals[:, :-1]
-    ) > 2 * squares / np.sqrt(counts)
+    ) > z * squares / np.sqrt(counts)
     large = sigmas & (likelihood.squares(problem, means) > 0.2 * likelihood.variation(problem))
     return (smooth | large | np.isnan(squares)).any(axis=1) & ~is_exact(problem, estimates)
 
@@ -69,6 +87,22 @@ def winners(problem: Problem, estimates: Estimates, owner: Array, prefer_first: 
         chosen.append(best)
         rivals[fit] = _distinct(unknowns[best], errors[best], others) if converged[best] else None
     return replace(take(estimates, chosen, len(owner)), rivals=rivals)
+
+
+def with_twins(problem: Problem, estimates: Estimates) -> Estimates:
+    """With the rivals that come of exchanging two parameters which play the same part."""
+    if problem.coding is not None or not (pairs := twins(problem.system)):
+        return estimates
+    errors, rivals = np.sqrt(estimates.covariance.variances()), estimates.rivals.copy()
+    for fit in np.flatnonzero(estimates.converged):
+        best, others = estimates.unknowns[fit], [] if rivals[fit] is None else list(rivals[fit])
+        for pair in map(list, pairs):
+            other = best.copy()
+            other[pair] = best[pair[::-1]]
+            if ((problem.lower[fit] <= other) & (other <= problem.upper[fit])).all():
+                others.append(other)
+        rivals[fit] = _distinct(best, errors[fit], others)
+    return replace(estimates, rivals=rivals)
 
 
 def _preference(unknowns: Array) -> tuple[float, ...]:

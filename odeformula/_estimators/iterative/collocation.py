@@ -44,8 +44,8 @@ _LINK_ERROR = 1e-4
 _DELICATE = 1e-6
 _ROUGH_RTOL = 1e-8
 _EXACT_STEPS, _CLOSING_STEPS = 25, 3
-# After a move of less than this, in standard errors and in a state's size, the correction holds.
-_MOVE, _STATE_MOVE = 1.0, 0.1
+_MOVE = 1.0  # standard errors: after a smaller move, the correction still holds
+_STALE = 1e-7  # unless a link's error, times the share by which its states moved, passes this
 _MOST_ADDED = 3000  # nodes in a series, and 30 more for each that the problem itself has
 
 Step = Callable[..., Estimates]
@@ -191,7 +191,7 @@ def _link_errors(task: Task, point: Point) -> tuple[Array, Array]:
 
 
 def _corrected(
-    task: Task, before: Outcome, _: Array, rounds: int, cov_type: str | None
+    task: Task, before: Outcome, errors: Array, rounds: int, cov_type: str | None
 ) -> Estimates:
     point = before.point
     start = advance(task, point, before.step, np.ones(task.problem.fits))
@@ -203,8 +203,8 @@ def _corrected(
     move = np.where(last.curvature > 0, last.curvature * (last.means - point.means) ** 2, 0.0)
     moved = move.reshape(fits, -1).sum(axis=1) > _MOVE**2 + 1e4 * resolution(task, last)
     scale = state_scale(task.problem.system, point.flows.states)[:, None]
-    shifted = np.abs(last.flows.states - point.flows.states) > _STATE_MOVE * scale
-    moved |= shifted.reshape(fits, -1).any(axis=1)
+    shifts = (np.abs(last.flows.states - point.flows.states) / scale).max(axis=2)
+    moved |= (shifts[:, :-1] * errors > _STALE).reshape(fits, -1).any(axis=1)
     if last.flows.mesh is not None and rounds > ROUNDS // 2:  # its links are no longer the same
         moved |= (last.flows.mesh.order != task.mesh.order).reshape(fits, -1).any(axis=1)
     again, ended = (

@@ -29,6 +29,7 @@ SEARCH_LINKS = (40, 64, 160)  # and in that of each round of the search
 QUICK_STEPS = 25  # for a start that is expected to be good
 _SEARCHED_TOGETHER = 16  # fits
 _FINALISTS = 4
+_SURELY = 4.0  # standard errors of a correlation that is worth a search on dense data
 _NOISIER = 2  # times the direct fit's σ, beyond which a curve has missed the data
 
 
@@ -59,7 +60,7 @@ def fit_ml(problem: Problem, start: Array | None = None, cov_type: str | None = 
             best = put(best, index, contest.best, fits)
         if not len(doubtful) and ready.all():
             break
-    return best
+    return choice.with_twins(problem, best)
 
 
 def from_start(
@@ -80,10 +81,15 @@ def from_start(
 def looks_wrong(problem: Problem, estimates: Estimates, noise: Array) -> Mask:
     """Whether a fit failed, or is much further from the data than the direct fit's `noise`."""
     wrong = ~estimates.converged | (estimates.spread > _NOISIER * noise).any(axis=1)
+    system = problem.system
     # A direct fit that had to search may have missed too, and then its σ is no yardstick.
-    if np.isfinite(noise).all() and ladder(problem.system).rung < 4:
+    if not np.isfinite(noise).all() or ladder(system).rung == 4:
+        return wrong | choice.is_patterned(problem, estimates) | choice.is_vague(problem, estimates)
+    if len(system.states) == 1 and not system.forced:  # its curve has no cycle to miss
         return wrong
-    return wrong | choice.is_patterned(problem, estimates)
+    # Nor is it one where whole cycles may pass between rows.
+    strictness = np.where(choice.is_coarse(problem), 2.0, _SURELY)[:, None]
+    return wrong | choice.is_patterned(problem, estimates, strictness)
 
 
 class _Contest:

@@ -12,6 +12,7 @@ from ..._types import Array, Mask
 from ..direct.bcls import fit_integrals
 from ..direct.scope import obstacle
 from ..records import Estimates
+from .choice import with_twins
 from .collocation import STEPS, check_size
 from .ml import QUICK_STEPS, fit_ml, looks_wrong
 from .shooting import solver_loop
@@ -54,4 +55,4 @@ def fit_nls(problem: Problem, start: Array | None = None, cov_type: str | None =
                 take(found, better, len(better)),
                 problem.fits,
             )
-    return estimates
+    return with_twins(problem, estimates)

@@ -12,8 +12,8 @@ from ..._types import Array
 from ..clusters import jackknife, wants_clusters
 from ..records import Covariance
 
-_RIDGE = 1e-12  # on the unit diagonal: steps leave out the directions with less information
-_FLAT = 1e-11  # an eigenvalue of the scaled information below this determines nothing
+_RIDGE = 1e-13  # on the unit diagonal: steps leave out the directions with less information
+_FLAT = 2e-13  # an eigenvalue of the scaled information below this determines nothing
 _HELD = 1e14  # the weight that holds an unknown at a bound
 
 

@@ -64,6 +64,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.filterwarnings("ignore:.*direct fits are biased")
 def test_the_covariance_is_the_delta_method_worked_out_by_nudging_every_cell(case):
     formula, make, arguments, method, options = CASES[case]
     data = make().reset_index(drop=True)

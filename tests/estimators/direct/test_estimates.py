@@ -112,6 +112,7 @@ def test_states_near_ten_million_and_a_state_called_i_are_fitted(reference):
 
 @pytest.mark.parametrize("lengths", [(90, 90, 90), (201, 150, 12)], ids=["equal", "unequal"])
 @pytest.mark.parametrize("method", ["bcls", "psls"])
+@pytest.mark.filterwarnings("ignore:.*direct fits are biased")
 def test_a_stack_of_fits_equals_the_same_fits_one_by_one(nerve, method, lengths):
     random = np.random.default_rng(4)
     parts = [nerve[:rows] + random.normal(0, [0, 0.02, 0.02], (rows, 3)) for rows in lengths]

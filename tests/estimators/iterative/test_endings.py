@@ -143,3 +143,33 @@ def test_slow_convergence_under_large_residuals_still_ends_converged(method):
     )[0]  # fmt: skip
     assert fit.converged
     assert (np.abs(fit.params - expected) < 0.003 * fit.bse).all()
+
+
+@pytest.mark.parametrize("method", ["bcls", "psls", "nls", "ml"])
+def test_a_model_with_nothing_to_estimate_is_still_judged(method):
+    fit = odf.ode("d(X) = -k*X", DECAY, initial={"X": 10}, fixed={"k": 0.3}).fit(method)
+    assert fit.converged and fit.params.empty and "d(X)" in str(fit.summary())
+    assert_allclose(fit.ssr, np.sum((0.1 * NOISE) ** 2), rtol=1e-5)
+
+
+@both
+def test_a_start_stays_inside_the_domain_of_a_log(method):
+    colony = odf.datasets.load("paramecium").query("colony == 'A'")
+    fit = odf.ode("d(X) = r*X*log(K/X)", colony, time="day").fit(method)
+
+    def gompertz(t, r, K, lag):
+        return K * np.exp(-np.exp(-r * (t - lag)))
+
+    expected = curve_fit(gompertz, colony["day"], colony["X"], [0.5, 550, 6])[0]
+    assert fit.converged and fit.params["X(t0)"] > 0
+    assert_allclose(fit.params[["r", "K"]], expected[:2], rtol=1e-3)
+
+
+@both
+def test_a_quadratic_in_calendar_years_is_determined(method):
+    logs = 0.1 * TIMES + 0.01 * TIMES**2 - 0.001 * TIMES**3 + 0.05 * NOISE
+    fit = odf.ode("d(log X) ~ t + I(t^2)", {"t": 2000 + 2 * TIMES, "X": np.exp(logs)}).fit(method)
+    cubic, covariance = np.polyfit(2 * TIMES, logs, 3, cov=True)
+    assert fit.converged
+    assert_allclose(fit.params.iloc[2], 3 * cubic[0], rtol=1e-3)
+    assert_allclose(fit.bse.iloc[2], 3 * np.sqrt(covariance[0, 0]), rtol=1e-2)

@@ -126,3 +126,31 @@ def test_the_search_is_seeded_and_leaves_numpy_s_generator_alone(oral):
     first, second = (odf.ode(ORAL, **oral).fit().params for _ in range(2))
     assert first.equals(second)
     assert (np.random.get_state()[1] == before).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_cycles_sampled_at_a_few_random_times_reach_the_true_optimum(seed):
+    t = np.sort(np.append(0, np.random.default_rng(seed).uniform(0, 30, 15)))
+    path = solved(lambda t, x, y: [x - 0.1 * x * y, 0.05 * x * y - 0.8 * y], [25, 6], t)
+    data = dict(zip("xy", np.exp(noisy(np.log(path), 0.08, seed))), t=t)
+    fit = odf.ode("d(log x) = a - b*y; d(log y) = c*x - m", data).fit("ml")
+    assert_recovers(fit, {"a": 1, "b": 0.1, "c": 0.05, "m": 0.8})
+
+
+@pytest.mark.parametrize("method", ["ml", "nls"])
+def test_two_roots_that_can_trade_places_are_reported(method):
+    t = np.linspace(0, 20, 41)
+    x = solved(lambda t, x: [0.2 * x * (x / 2 - 1) * (1 - x / 10)], [2.5], t)[0]
+    model = {"formula": "d(x) = r*x*(x/A - 1)*(1 - x/K)", "data": {"t": t, "x": noisy(x, 0.08)}}
+    assert "Another optimum" in odf.ode(**model).fit(method).notes[0]
+    chosen = odf.ode(**model, bounds={"A": (0, 5)}).fit(method)
+    assert_recovers(chosen, {"A": 2, "K": 10})
+    assert chosen.notes == []
+
+
+def test_a_shift_of_time_may_lie_outside_the_record():
+    """NIST's MGH10, with its certified sum of squares."""
+    y = [34780, 28610, 23650, 19630, 16370, 13720, 11540, 9744, 8261, 7030, 6005, 5147, 4427,
+         3820, 3307, 2872]  # fmt: skip
+    model = odf.ode("d(log y) = -b/(t + c)^2", {"t": range(50, 126, 5), "y": y}, noise="normal")
+    assert_allclose(model.fit("ml").ssr, 87.945855171, rtol=1e-5)
