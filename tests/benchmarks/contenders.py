@@ -51,6 +51,12 @@ def ours(formula, data, method, **arguments):
 
 
 def ours_each(data, method):
+    each = odf.ode(LOGISTIC, data, groups="well").fit_each(method)
+    return each.params, each.bse
+
+
+def ours_table(data, method):
+    """The table also holds each solved curve's `ssr` and cautions."""
     return odf.ode(LOGISTIC, data, groups="well").fit_each(method).table, None
 
 

@@ -128,10 +128,13 @@ def plates(size):
         ("bcls", size(10_000), "curve_fit loop", c.closed_form, 1 / 20),
         ("ml", size(1000), "lmfit loop", c.lmfit_logistic, 1 / 8),
     ):
-        calls = [partial(c.ours_each, method=method), partial(c.loop, peer)]
+        calls = [partial(ours, method=method) for ours in (c.ours_each, c.ours_table)]
+        calls.append(partial(c.loop, peer))
         seconds, results = race(partial(c.logistic_table, series=series), calls, size(3))
-        errors = [error(found, LOGISTIC_RATES) for found in results]
-        yield row(f"fit_each, {method}, {series:,} curves", name, seconds, most, errors)
+        for i, output in enumerate(("params and bse", "whole table")):
+            errors = [error(results[j], LOGISTIC_RATES) for j in (i, 2)]
+            work = f"fit_each, {method}, {series:,} curves, {output}"
+            yield row(work, name, (seconds[i], seconds[2]), most, errors)
 
 
 def growth(size):
@@ -143,7 +146,7 @@ def growth(size):
         return partial(c.ours, c.LOGISTIC, data, "ml", groups="well")
 
     def each(method, count, seed):
-        return partial(c.ours_each, c.logistic_table(seed, series=count), method)
+        return partial(c.ours_table, c.logistic_table(seed, series=count), method)
 
     def replicates(count, seed):
         fit = odf.ode(c.LOGISTIC, c.logistic_table(seed)).fit("bcls")

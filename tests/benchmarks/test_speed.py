@@ -25,14 +25,14 @@ def test_ml_and_lmfit_reach_one_optimum(peers):
 
 def test_a_plate_by_ml_equals_a_loop_over_the_closed_form():
     data = c.logistic_table(0, series=30)
-    table, (theirs, errors) = c.ours_each(data, "ml")[0], c.loop(c.closed_form, data)
+    table, (theirs, errors) = c.ours_table(data, "ml")[0], c.loop(c.closed_form, data)
     assert_allclose(table[["a", "b", "log X(t0)"]], theirs, rtol=1e-3)
     assert_allclose(table[["a_se", "b_se", "log X(t0)_se"]], errors, rtol=1e-3)
 
 
 def test_the_command_gives_a_ratio_for_each_race(peers):
     table = speed.run(["single", "bootstrap", "plates", "growth"], scale=0.001)
-    assert len(table) == 12
+    assert len(table) == 14
     assert (table["ratio"].astype(float) > 0).all()
 
 
