@@ -191,13 +191,9 @@ def test_a_closed_pipe_leaves_the_files_written(run, monkeypatch):
     assert odf.load("f.json").method == "bcls"
 
 
-def test_ctrl_c_ends_with_one_line(run, monkeypatch):
+def test_ctrl_c_ends_with_one_line(run, monkeypatch, ctrl_c):
     monkeypatch.setattr("odeformula._api.model.Model.fit", lambda *_: signal.raise_signal(2))
-    former = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        assert run(f"fit {ONE}") == (130, "", "odeformula: interrupted\n")
-    finally:
-        signal.signal(signal.SIGINT, former)
+    assert run(f"fit {ONE}") == (130, "", "odeformula: interrupted\n")
 
 
 def test_greek_names_pass_through_a_pipe_in_the_c_locale():

@@ -97,9 +97,9 @@ def test_ctrl_c_in_a_replicate_is_raised_and_not_counted_as_a_failure(monkeypatc
         fit.bootstrap(20)
 
 
-def test_ctrl_c_ends_the_workers_and_the_next_call_works():
+def test_ctrl_c_ends_the_workers_and_the_next_call_works(ctrl_c):
     def arguments():
-        yield from [(600,)] * 2
+        yield from [(60,)] * 2
         workers.extend(multiprocessing.active_children())
         threading.Timer(0.5, _thread.interrupt_main).start()
 
