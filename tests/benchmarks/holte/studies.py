@@ -122,7 +122,7 @@ def _printed_correction(truth, replicates):
     """The misprinted term -3Vσ², written into the formula of an uncorrected fit."""
     formula = NERVE.replace("+ R)", f"+ R - 3*V*{NERVE_SIGMA}^2)")
     data = _nerve_replicates(truth, replicates)
-    fits = odf.ode(formula, data, groups="replicate", sigma=NERVE_SIGMA).fit_each("ls").table
+    fits = odf.ode(formula, data, groups="replicate", sigma=NERVE_SIGMA).fit_each("ls").params
     table = fits[["a", "b", "C", "V(t0)", "R(t0)"]].agg(["mean", "std"]).T
     table = table.reset_index(names="parameter").rename(columns={"std": "sd"})
     return table.assign(method="BCLS as misprinted", sigma=NERVE_SIGMA, failures=0)
@@ -166,7 +166,8 @@ def _from_bcls(truth, replicates, n_jobs):
     estimates, which are data columns, and the multiples start at 1.
     """
     data = _nerve_replicates(truth, replicates)
-    direct = odf.ode(NERVE, data, groups="replicate", sigma=NERVE_SIGMA).fit_each("bcls").table
+    each = odf.ode(NERVE, data, groups="replicate", sigma=NERVE_SIGMA).fit_each("bcls")
+    direct = each.params.reset_index()
     data = data[["replicate", "t", "R"]].merge(direct[["replicate", "a", "b"]])
     formula = NERVE.replace("a + b*R", "ka*a + kb*b*R")
     model = odf.ode(formula, data, groups="replicate", initial=NERVE_START, fixed=NERVE_C)
