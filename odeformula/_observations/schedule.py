@@ -5,19 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from .._errors import DataError
-from .._system.compiled import Compiled
-from .._system.functions import Expr
-from .._system.system import System, once_per_system
+from .._system.system import System
 from .._types import Array
 from .clock import Clock
 from .moments import before
 from .problem import AMOUNT, DURATION, TIME, Doses, Problem
 from .series import Groups
-
-
-@once_per_system
-def _arithmetic(system: System, expressions: tuple[Expr, ...]) -> Compiled:
-    return Compiled([system.symbols, system.known_symbols], expressions, strict=True)
 
 
 def _worked_out(
@@ -31,7 +24,7 @@ def _worked_out(
         parameters = np.full((1, len(system.parameters)), np.nan)
         moves = np.array([expression.has(*system.symbols) for expression in doses.expressions])
         settled = settled & ~((doses.choice >= 0) & moves[doses.choice])
-    values = _arithmetic(system, doses.expressions)(parameters, knowns)
+    values = system.constants(doses.expressions)(parameters, knowns)[0]
     chosen = np.take_along_axis(values[:, None], doses.choice, 2)
     return np.where(doses.choice < 0, doses.numbers, chosen), settled
 
