@@ -58,12 +58,15 @@ class Groups:
     def table(self) -> pd.DataFrame:
         return pd.DataFrame(self.keys, index=pd.RangeIndex(len(self)))
 
+    @cached_property
+    def _keys_as_read(self) -> list[tuple[str, ...]]:
+        return list(zip(*map(as_read, self.keys.values())))
+
     def find(self, label: object) -> int:
         """The series with this label: as it is printed, or one value for each group column."""
         parts = label if isinstance(label, (tuple, list)) and len(self.columns) > 1 else [label]
-        key, keys = tuple(as_read(parts)), list(zip(*map(as_read, self.keys.values())))
-        if key in keys:
-            return keys.index(key)
+        if (key := tuple(as_read(parts))) in self._keys_as_read:
+            return self._keys_as_read.index(key)
         if (text := ", ".join(key)) not in self.labels:
             raise DataError(f"There is no group {text!r}. {choices(text, self.labels, 'groups')}")
         return self.labels.index(text)
