@@ -3,7 +3,8 @@
 The data follow the paper's two designs. Peers start from the true values.
 """
 
-from functools import cache
+import timeit
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -81,6 +82,12 @@ def lmfit_fitzhugh(data):
         return (odeint(fitzhugh_rates, [V0, R0], t, (C, a, b)) - seen).ravel()
 
     return _lmfit(residuals, FITZHUGH_TRUTH)
+
+
+def unit_seconds(repeats=15):
+    """U, the unit of time: the median lmfit fit of the 201 FitzHugh-Nagumo rows."""
+    fits = [partial(lmfit_fitzhugh, fitzhugh_table(seed)) for seed in range(repeats + 1)]
+    return np.median([timeit.timeit(fit, number=1) for fit in fits][1:])
 
 
 def lmfit_logistic(t, z):
