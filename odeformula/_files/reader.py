@@ -12,11 +12,11 @@ from .._errors import DataError
 from . import bulk, workbook
 from .columns import Column, interpret
 from .delimited import declared_separator, find_separator, split_rows
+from .frames import as_frame
 from .layout import arrange
 from .options import Options
 from .reshape import reshape
 from .sources import decode, fetch
-from .tables import as_table
 from .times import column_of
 
 
@@ -98,7 +98,7 @@ def _is_file(source: Any) -> bool:
 
 def _table(source: Any, options: Options) -> pd.DataFrame:
     if not _is_file(source):
-        return _from_memory(as_table(source), options)
+        return _from_memory(as_frame(source), options)
     content, name = fetch(source)
     if isinstance(content, bytes) and content.startswith(workbook.SIGNATURE):
         rows, name = workbook.sheet_rows(content, options.sheet, name)
