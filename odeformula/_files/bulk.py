@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import csv
 import io
-import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._errors import OdeformulaWarning
+from . import remarks
 from .columns import LABEL_ROWS, Column, interpret
 from .delimited import find_separator, split_rows
 from .layout import arrange
@@ -20,21 +21,20 @@ from .options import WHITESPACE, Options
 LARGE = 20_000  # characters; below this, reading cell by cell takes a few milliseconds
 _BLOCK = 1 << 17  # characters scanned at once, to stay in the processor's cache
 _HEAD, _TAIL = 30, 5  # the lines that show the layout
+_ROWS = {"header": None, "skiprows": 1}  # pandas' options for all but the names
 
 
 def read_regular(text: str, options: Options, name: str) -> pd.DataFrame | None:
     """The table of a file with names on line 1 and a row on every other, or else `None`."""
     if len(text) < LARGE or options.header not in (None, 1) or ("#" in text and "\n#" in text):
         return None
-    with warnings.catch_warnings():
-        # Whatever deserves a remark is left to the careful reader.
-        warnings.simplefilter("error", OdeformulaWarning)
-        warnings.simplefilter("error", pd.errors.ParserWarning)
-        warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-        try:
+    try:
+        # Whatever deserves a remark is left to the careful reader. Columns of mixed types are read
+        # again as text; `low_memory=False` would avoid their warning, but slows every file.
+        with remarks.raised(), remarks.ignored(pd.errors.DtypeWarning):
             return _read(text, options, name)
-        except (OdeformulaWarning, pd.errors.ParserWarning, ValueError, OverflowError, csv.Error):
-            return None
+    except (OdeformulaWarning, ValueError, OverflowError, csv.Error):
+        return None
 
 
 def _read(text: str, options: Options, name: str) -> pd.DataFrame | None:
@@ -52,11 +52,13 @@ def _read(text: str, options: Options, name: str) -> pd.DataFrame | None:
         return None
 
     def parse(**more: Any) -> pd.DataFrame:
-        common = {"index_col": False, "skipinitialspace": True, "keep_default_na": False}
+        common = {"skipinitialspace": True, "keep_default_na": False}
         pattern = r"\s+" if sep == WHITESPACE else sep
         return pd.read_csv(io.BytesIO(raw), sep=pattern, decimal=mark, **common, **more)
 
-    table = parse(na_values=sorted(MISSING))
+    table = _named_columns(parse)
+    if table is None:
+        return None
     characters = np.frombuffer(raw, np.uint8)
     end = raw[-_BLOCK:]
     size = np.count_nonzero(characters == ord("\n")) - (len(end) - len(end.rstrip(b"\n")))
@@ -76,7 +78,7 @@ def _read(text: str, options: Options, name: str) -> pd.DataFrame | None:
         plain = not gaps[:, unsure].any() and all(
             pd.api.types.infer_dtype(table.iloc[:, i]) == "string" for i in unsure
         )
-        texts = table.iloc[:, unsure] if plain else parse(usecols=unsure, dtype=object)
+        texts = table.iloc[:, unsure] if plain else parse(usecols=unsure, dtype=object, **_ROWS)
         columns = []
         for i, (_, cells) in zip(unsure, texts.items()):
             codes, distinct = pd.factorize(cells)
@@ -93,6 +95,19 @@ def _read(text: str, options: Options, name: str) -> pd.DataFrame | None:
     if numbering and (np.diff(first) == 1).all():
         del table[first.name]
     return table.set_axis(pd.RangeIndex(2, size + 2, name="line"))
+
+
+def _named_columns(parse: Callable[..., pd.DataFrame]) -> pd.DataFrame | None:
+    """The table, or `None` if rows run past the names by more than a closing separator."""
+    first = parse(nrows=1, dtype=object)  # pandas makes an index of the cells that are too many
+    spare = 0 if isinstance(first.index, pd.RangeIndex) else first.index.nlevels
+    if spare > 1:
+        return None
+    table = parse(na_values=sorted(MISSING), names=range(first.shape[1] + spare), **_ROWS)
+    if spare and table.pop(first.shape[1]).notna().any():
+        return None
+    table.columns = first.columns
+    return table
 
 
 def _ends(text: str) -> list[str]:

@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import DataError, warn
+from .._errors import DataError
 from .._types import Array
 from .cells import Cell, shown
 from .dates import Unreadable, date_parts, to_dates
 from .durations import duration
 from .numerals import MISSING, evidence, numeral
 from .options import Options, option
+from .remarks import warn
 
 Place = Callable[[int], str]  # a row's position to its description: "line 7 of 'a.csv'"
 

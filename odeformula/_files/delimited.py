@@ -8,9 +8,10 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import pairwise
 
-from .._errors import DataError, warn
+from .._errors import DataError
 from .cells import Cell, Row, is_value
 from .options import WHITESPACE
+from .remarks import warn
 
 _SEPARATORS = ("\t", ";", ",", "|", WHITESPACE)  # the earlier wins a tie
 _SAMPLE_LINES = 300

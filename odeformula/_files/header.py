@@ -5,9 +5,10 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
-from .._errors import DataError, warn
+from .._errors import DataError
 from .cells import Row, is_value, is_word
 from .options import option
+from .remarks import warn
 
 _SAMPLE_ROWS = 300
 _SETTINGS_ROWS = 2  # more rows of numbers than this above a header are a table, not settings

@@ -5,11 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 from itertools import zip_longest
 
-from .._errors import DataError, listed, warn
+from .._errors import DataError, listed
 from .cells import Cell, Row, is_word
 from .header import find_header, profile
 from .margins import is_comment, trim, uncommented
 from .options import WHITESPACE, option
+from .remarks import warn
 
 
 @dataclass(frozen=True)

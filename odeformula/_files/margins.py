@@ -5,9 +5,10 @@ from __future__ import annotations
 import re
 from itertools import pairwise
 
-from .._errors import DataError, warn
+from .._errors import DataError
 from .cells import Row, is_value, is_word
 from .header import Profile, shares_label, unit_share
+from .remarks import warn
 
 _SPREADSHEET_ERROR = re.compile(r"#(N/?A|NV|[A-Z/0]+[!?]|#+$)", re.IGNORECASE)
 _SUMMARY = re.compile(

@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from .._errors import DataError, warn
+from .._errors import DataError
 from .cells import Cell, as_cell
 from .columns import Column, as_times, decimal_mark, spellings, to_numbers
 from .dates import Unreadable, date_parts
 from .durations import TWO_PARTS, loose_duration
 from .numerals import MISSING, evidence
+from .remarks import warn
 
 
 def column_of(series: pd.Series, name: str) -> Column:

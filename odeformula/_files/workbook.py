@@ -8,14 +8,14 @@ import io
 import re
 import sys
 import unicodedata
-import warnings
 import zipfile
 from typing import Any
 
 from .. import _limits
-from .._errors import DataError, choices, listed, warn
+from .._errors import DataError, choices, listed
 from .cells import Cell, Row, as_cell, is_value
 from .options import option
+from .remarks import ignored, warn
 
 SIGNATURE = b"PK\x03\x04"
 _SHEET_ROWS = 1_048_576  # Excel's own limit
@@ -28,8 +28,7 @@ _LONGEST_RUN = 1000  # days; a larger number shown as a time of day is a real da
 def sheet_rows(content: bytes, sheet: str | int | None, name: str) -> tuple[list[Row], str]:
     """The rows that hold anything, and what messages call the sheet."""
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
+        with ignored(Warning, module="openpyxl"):  # about styles and extensions
             return _sheet_rows(content, sheet, name)
     except (DataError, Warning):
         raise
