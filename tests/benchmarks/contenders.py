@@ -1,6 +1,6 @@
 """The benchmark's simulated data, and each contender's whole call from a table to its estimates.
 
-The data follow the paper's two designs. Peers start from the true values.
+The data follow the paper's two designs, or a chain of reactions. Peers start from the true values.
 """
 
 import timeit
@@ -9,7 +9,8 @@ from functools import cache, partial
 import numpy as np
 import pandas as pd
 from scipy.integrate import odeint
-from scipy.optimize import curve_fit
+from scipy.linalg import expm
+from scipy.optimize import curve_fit, least_squares
 
 import odeformula as odf
 
@@ -17,6 +18,7 @@ FITZHUGH = "dV/dt = C*(V - V^3/3 + R); dR/dt = -(V - a + b*R)/C"
 FITZHUGH_TRUTH = {"C": 3.0, "a": 0.34, "b": 0.2, "V0": -1.0, "R0": 1.0}
 LOGISTIC = "d(log X) = a - b*X"
 LOGISTIC_TRUTH = {"a": 0.8, "b": 0.0015, "z0": np.log(2)}
+CHAIN_SIGMA = 0.01
 
 
 def fitzhugh_rates(states, _, C, a, b):
@@ -44,6 +46,40 @@ def logistic_table(seed, rows=21, series=1):
     t = np.tile(np.linspace(0, 20, rows), series)
     z = log_logistic(t, **LOGISTIC_TRUTH) + np.random.default_rng(seed).normal(0, 0.2, len(t))
     return pd.DataFrame({"well": np.repeat(np.arange(series), rows), "t": t, "X": np.exp(z)})
+
+
+def chain_formula(steps):
+    """x1 → x2 → ..., and the last drains away."""
+    later = (f"d(x{i}) = k{i - 1}*x{i - 1} - k{i}*x{i}" for i in range(2, steps + 1))
+    return "\n".join(["d(x1) = -k1*x1", *later])
+
+
+def chain_truth(steps):
+    rates = 2 ** np.random.default_rng(0).uniform(-1, 1, steps)
+    return {f"k{i}": rate for i, rate in enumerate(rates, 1)}
+
+
+def chain_table(seed, steps, rows=51):
+    """All of 10 units start in x1. The rows last until most have left, so every rate shows."""
+    rates = np.array(list(chain_truth(steps).values()))
+    t = np.linspace(0, 1.25 * np.sum(1 / rates), rows)
+    step = expm(t[1] * (np.diag(rates[:-1], -1) - np.diag(rates)))
+    curve = [10 * np.eye(steps)[0]]
+    for _ in t[1:]:
+        curve.append(step @ curve[-1])
+    seen = curve + np.random.default_rng(seed).normal(0, CHAIN_SIGMA, (rows, steps))
+    return pd.DataFrame({"t": t} | {f"x{i}": column for i, column in enumerate(seen.T, 1)})
+
+
+def ours_chain(data, sigma=None):
+    """The initial states are known, so that the rates are all that is estimated."""
+    states = data.columns.drop("t")
+    initial = dict.fromkeys(states, 0) | {"x1": 10}
+    return ours(chain_formula(len(states)), data, "ml", initial=initial, sigma=sigma)
+
+
+def ours_through_v(data):
+    return ours(FITZHUGH, data.drop(columns="R"), "ml")
 
 
 def ours(formula, data, method, **arguments):
@@ -82,6 +118,63 @@ def lmfit_fitzhugh(data):
         return (odeint(fitzhugh_rates, [V0, R0], t, (C, a, b)) - seen).ravel()
 
     return _lmfit(residuals, FITZHUGH_TRUTH)
+
+
+def _least_squares(residuals, truth, jacobian="2-point"):
+    found = least_squares(residuals, list(truth.values()), jacobian, method="lm")
+    variance = 2 * found.cost / (len(found.fun) - len(truth))
+    errors = np.sqrt(variance * np.diag(np.linalg.inv(found.jac.T @ found.jac)))
+    return dict(zip(truth, found.x)), dict(zip(truth, errors))
+
+
+@cache
+def _numba_rates():
+    import numba
+
+    return numba.njit(fitzhugh_rates)
+
+
+def numba_fitzhugh(data):
+    """`least_squares` on `odeint`, with the rates compiled in the first call."""
+    t, seen, rates = data["t"].to_numpy(), data[["V", "R"]].to_numpy(), _numba_rates()
+
+    def residuals(values):
+        return (odeint(rates, values[3:], t, tuple(values[:3])) - seen).ravel()
+
+    return _least_squares(residuals, FITZHUGH_TRUTH)
+
+
+@cache
+def _casadi_curve(times):
+    """The curve, row after row, and its Jacobian, as functions of the five unknowns."""
+    import casadi
+
+    states, rates = casadi.SX.sym("states", 2), casadi.SX.sym("rates", 3)
+    slopes = fitzhugh_rates(casadi.vertsplit(states), None, *casadi.vertsplit(rates))
+    equations = {"x": states, "p": rates, "ode": casadi.vertcat(*slopes)}
+    # `odeint`'s tolerances, and the methods that suit a system that is not stiff.
+    options = {
+        "reltol": 1.5e-8, "abstol": 1.5e-8,
+        "linear_multistep_method": "adams", "nonlinear_solver_iteration": "functional",
+    }  # fmt: skip
+    solve = casadi.integrator("solve", "cvodes", equations, times[0], times, options)
+    values = casadi.MX.sym("values", 5)
+    curve = casadi.vec(solve(x0=values[3:], p=values[:3])["xf"])
+    return (
+        casadi.Function("curve", [values], [curve]),
+        casadi.Function("slopes", [values], [casadi.jacobian(curve, values)]),
+    )
+
+
+def casadi_fitzhugh(data):
+    """`least_squares` on CVODES with its exact Jacobian, both built in the first call."""
+    curve, jacobian = _casadi_curve(tuple(data["t"]))
+    seen = data[["V", "R"]].to_numpy().ravel()
+    return _least_squares(
+        lambda values: curve(values).full().ravel() - seen,
+        FITZHUGH_TRUTH,
+        lambda values: jacobian(values).full(),
+    )
 
 
 def unit_seconds(repeats=15):

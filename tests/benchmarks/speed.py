@@ -4,13 +4,15 @@
 
 A time is the median of whole calls, from the formula and a fresh table to estimates and standard
 errors. The contenders take turns. An error is the root mean square relative error of the rates'
-parameters. `--scale` shrinks every size, for a quick look.
+parameters. U is one lmfit fit of the 201 FitzHugh-Nagumo rows. `--scale` shrinks every size,
+for a quick look.
 """
 
 import argparse
 import os
 import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
 from functools import partial
@@ -29,6 +31,7 @@ README_COMMAND = [
 ]  # fmt: skip
 FITZHUGH_RATES = {name: c.FITZHUGH_TRUTH[name] for name in "Cab"}
 LOGISTIC_RATES = {name: c.LOGISTIC_TRUTH[name] for name in "ab"}
+CHAIN_MEGABYTES = 1000  # the target for the whole process
 clock = time.perf_counter
 
 
@@ -49,13 +52,17 @@ def error(results, truth):
     return f"{np.sqrt(np.mean(np.square(shares))):.2%}"
 
 
+def verdict(value, most):
+    return f"{round(most, 3):g} {'met' if value <= most else 'MISSED'}"
+
+
 def row(work, peer, seconds, most=None, errors=("", "")):
     ratio = seconds[0] / seconds[1]
     return {
         "work": work, "peer": peer,
         "ours, ms": f"{1e3 * seconds[0]:.1f}", "peer, ms": f"{1e3 * seconds[1]:.1f}",
         "ratio": f"{ratio:.3f}",
-        "target": "" if most is None else f"{most:.3g} {'met' if ratio <= most else 'MISSED'}",
+        "target": "" if most is None else verdict(ratio, most),
         "our error": errors[0], "peer's error": errors[1],
     }  # fmt: skip
 
@@ -65,19 +72,65 @@ def single(size):
         partial(c.ours, c.FITZHUGH, method="bcls"),
         partial(c.ols, "R ~ V + I(V**3)"),
         c.pysindy_fitzhugh,
-        partial(c.ours, c.FITZHUGH, method="ml", sigma="pooled"),
-        c.lmfit_fitzhugh,
     ]
-    (bcls, ols, sindy, ml, lmfit), results = race(c.fitzhugh_table, calls, size(200))
-    errors = [error(results[i], FITZHUGH_RATES) for i in (0, 2, 3, 4)]
-    gap = max(
-        abs(params[name] - theirs[name]) / bse[name]
-        for (params, bse), (theirs, _) in zip(*results[3:])
-        for name in FITZHUGH_RATES
-    )
+    (bcls, ols, sindy), results = race(c.fitzhugh_table, calls, size(200))
+    errors = [error(results[i], FITZHUGH_RATES) for i in (0, 2)]
     yield row("BCLS, 201 rows", "smf.ols", (bcls, ols), 1, (errors[0], ""))
-    yield row("BCLS, 201 rows", "PySINDy", (bcls, sindy), None, errors[:2])
-    yield row("ml, 201 rows", f"lmfit (within {gap:.0e} s.e.)", (ml, lmfit), 1 / 8, errors[2:])
+    yield row("BCLS, 201 rows", "PySINDy", (bcls, sindy), None, errors)
+
+
+def likelihood(size):
+    peers = [
+        ("lmfit, U", c.lmfit_fitzhugh, 1 / 15),
+        ("least_squares, numba rate", c.numba_fitzhugh, None),
+        ("least_squares, CasADi", c.casadi_fitzhugh, None),
+    ]
+    calls = [partial(c.ours, c.FITZHUGH, method="ml", sigma="pooled")]
+    calls += [call for _, call, _ in peers]
+    seconds, results = race(c.fitzhugh_table, calls, size(200))
+    for i, (peer, _, most) in enumerate(peers, 1):
+        gap = max(
+            abs(params[name] - theirs[name]) / bse[name]
+            for (params, bse), (theirs, _) in zip(results[0], results[i])
+            for name in FITZHUGH_RATES
+        )
+        errors = [error(results[j], FITZHUGH_RATES) for j in (0, i)]
+        times = seconds[0], seconds[i]
+        yield row("ml, 201 rows", f"{peer} (within {gap:.0e} s.e.)", times, most, errors)
+
+
+def hidden(size):
+    seconds, results = race(c.fitzhugh_table, [c.ours_through_v, c.lmfit_fitzhugh], size(30))
+    yield row("ml, 201 rows, V alone", "U", seconds, 1.5, (error(results[0], FITZHUGH_RATES), ""))
+
+
+def chain(size):
+    steps = max(size(100), 3)
+    for name, sigma in (("given", c.CHAIN_SIGMA), ("estimated", None)):
+        calls = [partial(c.ours_chain, sigma=sigma)]
+        (seconds,), (results,) = race(partial(c.chain_table, steps=steps), calls, size(3))
+        peak = peak_memory(f"c.ours_chain(c.chain_table(0, {steps}), {sigma})", CHAIN_MEGABYTES)
+        work = f"ml, a chain of {steps} steps, σ {name}{peak}"
+        errors = error(results, c.chain_truth(steps)), ""
+        yield row(work, "U", (seconds, c.unit_seconds(size(15))), 100, errors)
+
+
+def summaries(size):
+    unit = c.unit_seconds(size(15))
+    for name, formula, table, arguments in (
+        ("logistic", c.LOGISTIC, c.logistic_table, {}),
+        ("FitzHugh-Nagumo", c.FITZHUGH, c.fitzhugh_table, {}),
+        ("V alone", c.FITZHUGH, lambda seed: c.fitzhugh_table(seed).drop(columns="R"), {}),
+        ("30 pooled series", c.LOGISTIC, partial(c.logistic_table, series=30), {"groups": "well"}),
+    ):
+        turns = []
+        for seed in range(size(15) + 1):
+            data, started = table(seed), clock()
+            fit = odf.ode(formula, data, **arguments).fit("ml")
+            fitted = clock()
+            str(fit.summary())
+            turns.append((clock() - fitted, fitted - started + 0.3 * unit))
+        yield row(f"summary() of ml, {name}", "the fit + 0.3 U", np.median(turns[1:], axis=0), 1)
 
 
 def first_call(size):
@@ -111,12 +164,7 @@ def long_table(size):
         ("one state", c.LOGISTIC, c.logistic_table, "np.log(X) ~ t", LOGISTIC_RATES),
         ("two states", c.FITZHUGH, c.fitzhugh_table, "R ~ V + I(V**3)", FITZHUGH_RATES),
     ):
-        script = (
-            "from tests.benchmarks import contenders as c\n"
-            f"c.ours({formula!r}, c.{table.__name__}(0, {rows}), 'bcls')\n"
-            "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
-        )
-        peak = f", {int(python('-c', script)) / 1024:.0f} MB" if sys.platform == "linux" else ""
+        peak = peak_memory(f"c.ours({formula!r}, c.{table.__name__}(0, {rows}), 'bcls')")
         calls = [partial(c.ours, formula, method="bcls"), partial(c.ols, terms)]
         seconds, results = race(partial(table, rows=rows), calls, size(7))
         errors = error(results[0], truth), ""
@@ -125,7 +173,7 @@ def long_table(size):
 
 def plates(size):
     for method, series, name, peer, most in (
-        ("bcls", size(10_000), "curve_fit loop", c.closed_form, 1 / 20),
+        ("bcls", size(10_000), "curve_fit loop", c.closed_form, 0.04),
         ("ml", size(1000), "lmfit loop", c.lmfit_logistic, 1 / 8),
     ):
         calls = [partial(ours, method=method) for ours in (c.ours_each, c.ours_table)]
@@ -177,9 +225,28 @@ def cold(size):
         ["-c", "import statsmodels.api"],
     ]
     calls = [lambda _, command=command: python(*command) for command in commands]
-    fit, usage, peer = race(int, calls, size(7))[0]
-    yield row("the README's command", "import statsmodels.api", (fit, peer), 1.5)
+    fit, usage, peer, first = race(int, [*calls, lambda _: uncached(*commands[0])], size(7))[0]
+    yield row("the README's command", "import statsmodels.api", (fit, peer), 2)
+    yield row("the same, first after installing", "import statsmodels.api", (first, peer), 8)
     yield row("--help", "import statsmodels.api", (usage, peer), 0.1)
+
+
+def uncached(*arguments):
+    """A run that finds nothing compiled by numba."""
+    with tempfile.TemporaryDirectory() as empty:
+        return python(*arguments, NUMBA_CACHE_DIR=empty)
+
+
+def peak_memory(statement, most=None):
+    """The peak of a new process that runs `statement`, for a row's name. Only Linux tells it."""
+    if sys.platform != "linux":
+        return ""
+    script = (
+        f"from tests.benchmarks import contenders as c\n{statement}\n"
+        "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    )
+    megabytes = int(python("-c", script)) / 1024
+    return f", {megabytes:.0f} MB" + (f" (target {verdict(megabytes, most)})" if most else "")
 
 
 def peak_bytes(call):
@@ -191,13 +258,19 @@ def peak_bytes(call):
         tracemalloc.stop()
 
 
-def python(*arguments):
+def python(*arguments, **variables):
     """A checkout has no compiled files until it has run once, where an install has."""
-    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""} | variables
     return subprocess.check_output([sys.executable, *arguments], cwd=ROOT, env=environment).decode()
 
 
-PARTS = {f.__name__: f for f in (single, first_call, bootstrap, long_table, plates, growth, cold)}
+PARTS = {
+    part.__name__: part
+    for part in (
+        single, likelihood, hidden, chain, summaries, first_call,
+        bootstrap, long_table, plates, growth, cold,
+    )
+}  # fmt: skip
 
 
 def run(parts, scale):

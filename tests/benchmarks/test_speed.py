@@ -11,16 +11,24 @@ from tests.benchmarks import speed, testbed
 
 @pytest.fixture
 def peers(absent):
-    if not all(map(importlib.util.find_spec, ("lmfit", "pysindy"))):
+    if not all(map(importlib.util.find_spec, ("lmfit", "pysindy", "numba", "casadi"))):
         absent("the peers are not installed (the extra `peers`)")
 
 
-def test_ml_and_lmfit_reach_one_optimum(peers):
+@pytest.mark.parametrize("peer", [c.lmfit_fitzhugh, c.numba_fitzhugh, c.casadi_fitzhugh])
+def test_ml_and_a_peer_reach_one_optimum(peers, peer):
     data = c.fitzhugh_table(0)
     params, bse = c.ours(c.FITZHUGH, data, "ml", sigma="pooled")
-    theirs, errors = c.lmfit_fitzhugh(data)
+    theirs, errors = peer(data)
     assert (abs(params - list(theirs.values())) < 0.02 * bse).all()
     assert_allclose(bse, list(errors.values()), rtol=0.02)
+
+
+def test_a_short_chain_gives_back_its_rates():
+    params, bse = c.ours_chain(c.chain_table(0, steps=3), c.CHAIN_SIGMA)
+    truth = c.chain_truth(3)
+    assert list(params.index) == list(truth)
+    assert (abs(params - list(truth.values())) < 4 * bse).all()
 
 
 def test_a_plate_by_ml_equals_a_loop_over_the_closed_form():
@@ -31,8 +39,9 @@ def test_a_plate_by_ml_equals_a_loop_over_the_closed_form():
 
 
 def test_the_command_gives_a_ratio_for_each_race(peers):
-    table = speed.run(["single", "bootstrap", "plates", "growth"], scale=0.001)
-    assert len(table) == 14
+    parts = ["single", "likelihood", "hidden", "summaries", "bootstrap", "plates", "growth"]
+    table = speed.run(parts, scale=0.001)
+    assert len(table) == 21
     assert (table["ratio"].astype(float) > 0).all()
 
 
