@@ -72,6 +72,13 @@ def per_series(array: Array, series: int) -> Array:
     return array if len(array) == series else np.repeat(array, series // len(array), axis=0)
 
 
+def summed_products(left: Array, right: Array, fits: int) -> Array:
+    """Σ left′·right (F, j, k) over each fit's series, from (S, any, j) and (S, any, k)."""
+    rows = len(left) // fits * left.shape[1]
+    left, right = (a.reshape(fits, rows, a.shape[2]) for a in (left, right))
+    return np.asarray(left.swapaxes(1, 2) @ right)
+
+
 def at(array: Array, index: Array) -> Array:
     """array[s, index[s, i]] for every series s."""
     if len(array) == 1:

@@ -73,7 +73,7 @@ class Bootstrap:
         [550.0, 40.0, 480.0, 640.0]
         """
         fitted = self._fitted
-        function = derived.read(fitted, expression)
+        function = derived.read(fitted, expression).values
         with np.errstate(all="ignore"):
             centre = function(fitted.problem, fitted.estimates.unknowns)
             samples = self._replicates.values_of(function)

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import os
 import time as _time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from pandas.api.types import is_list_like
 
-from .._errors import DataError, FormulaError, warn
+from .._errors import DataError, warn
 from .._estimators.methods import METHODS, recipe_for
-from .._files.tables import as_table
+from .._estimators.records import Collinear
 from .._inference.fitted import Fitted
 from .._observations import request as arguments
 from .._observations.domains import check_domains
 from .._observations.study import Study, assemble
+from .arguments import make_request
 from .results import Results
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ def ode(
     sigma: float | str | Mapping[str, float] | None = None,
     weights: str | Mapping[str, str] | None = None,
     fixed: Mapping[str, float] | None = None,
-    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    bounds: Mapping[str, tuple[float | None, float | None]] | str | None = None,
     groups: str | Sequence[str] | None = None,
     inputs: Any = None,
     interpolate: Mapping[str, str] | None = None,
@@ -66,7 +66,7 @@ def ode(
     weights
         Arithmetic of columns that gives inverse variances, up to σ²: `{"X": "1/sd^2"}`.
     fixed, bounds
-        `{"N": 763}`, and `{"k": (0, None)}`.
+        `{"N": 763}`, and `{"k": (0, None)}`. `bounds="positive"` bounds every named parameter at 0.
     groups
         The column or columns that tell series apart. Each has its own initial states.
     inputs, interpolate
@@ -110,40 +110,6 @@ def ode(
     return Model(assemble(request), sources)
 
 
-def _column_name(time: Any) -> str:
-    if is_list_like(time):
-        raise FormulaError('`time` is the name of a column, as in time="day", not its values.')
-    return str(time)
-
-
-def make_request(formula: Any, data: Any, **given: Any) -> arguments.Request:
-    """Check the form of `ode`'s arguments, and take our own copies of them."""
-    if not isinstance(formula, str):
-        raise FormulaError(
-            'The formula comes first, as text such as "d(X) = r*X", not a '
-            f"{type(formula).__name__}."
-        )
-    checks: dict[str, Callable[[Any], Any]] = {
-        "time": _column_name,
-        "initial": arguments.initial_values,
-        "fixed": lambda value: arguments.numbers_by_name(value, "fixed", '{"N": 763}'),
-        "bounds": arguments.bound_pairs,
-        "groups": arguments.group_columns,
-        "interpolate": lambda value: arguments.by_name(value, "interpolate", '{"u": "linear"}'),
-        "censored": lambda value: arguments.plain(
-            arguments.by_name(value, "censored", '{"V": "below"}')
-        ),
-        "inputs": as_table,
-        "doses": as_table,
-    }
-    checked = {
-        name: checks.get(name, arguments.plain)(value)
-        for name, value in given.items()
-        if value is not None
-    }
-    return arguments.Request(formula, as_table(data), **checked)
-
-
 class Model:
     """A formula with its data, as `odeformula.ode` returns it.
 
@@ -182,7 +148,11 @@ class Model:
         |---|---|
         | "bcls", "ls" | `quadrature`: "trapezoid", "left" or "spline" |
         | "psls" | `bandwidth`; `smoother`: "r" or "numpy"; `smooth`: "terms" or "states" |
-        | "nls", "ml" | `start`: a dict by name |
+        | "nls", "ml" | `start`: some or all unknowns, by name; and those of the search |
+
+        The search is seeded by `seed`. It tries so many `starts`, in place of its own budget, on
+        `n_jobs` workers; `maxiter` limits the steps of each descent. `disp=True` prints its
+        progress, and `disp=False` hides the bar that a long fit shows.
 
         Every method takes `cov_type`, "nonrobust" or "cluster"; ten or more series are clustered
         by default. A fit with no estimate raises; one that did not converge warns.
@@ -197,7 +167,7 @@ class Model:
         if (fault := fitted.estimates.faults[0]) is not None:
             if (
                 np.isnan(fitted.estimates.unknowns).any()
-                or not np.isfinite(fitted.estimates.spread).all()
+                or not np.isfinite(fitted.estimates.noise).all()
             ):
                 raise self._with_slips(self._placed(fault), fitted)
             warn(f"The fit did not converge. {fault}")
@@ -276,7 +246,7 @@ class Model:
         if (
             fault is not None
             and np.isnan(fitted.estimates.unknowns).any()
-            and "collinear" not in str(fault)
+            and not isinstance(fault, Collinear)
         ):
             raise self._placed(fault)
         return designs(fitted)

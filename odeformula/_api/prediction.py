@@ -24,7 +24,6 @@ from .._observations.request import initial_values
 from .._observations.schedule import check_doses
 from .._observations.series import arrange, as_read
 from .._observations.study import Study
-from .._solver.integrate import initial_states
 from .._types import Array
 
 
@@ -126,7 +125,7 @@ def _require_curves(fitted: Fitted, query: Query, values: Array) -> None:
         check_doses(problem, study.clock, study.groups, parameters)
     if query.changed and not np.isfinite(values[..., :states]).all():
         with np.errstate(all="ignore"):
-            start = initial_states(query.problem, fitted.estimates.unknowns)[0]
+            start = query.problem.initial_states(fitted.estimates.unknowns)[0]
         check_initial(query.problem, start, tuple(range(states)), fitted.study.groups)
     curves.require_solved(query.problem, values[..., :states])
 

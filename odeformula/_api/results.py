@@ -15,7 +15,6 @@ from .._types import Array
 if TYPE_CHECKING:
     from .._views.document import Document
     from .bootstrap import Bootstrap
-    from .model import Model
     from .prediction import Prediction
     from .profile import Profile, Surface
 
@@ -30,7 +29,7 @@ class Results:
     ({'a': 0.7889, 'b': 0.0014}, 18, True)
     """
 
-    def __init__(self, model: Model, fitted: Fitted, seconds: float = np.nan) -> None:
+    def __init__(self, model: Any, fitted: Fitted, seconds: float = np.nan) -> None:
         self._model, self._fitted, self._seconds = model, fitted, seconds
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -56,17 +55,14 @@ class Results:
             study.by_row(cells), study.sheet.frame.index, [q.name for q in study.system.observed]
         )
 
-    def _spreads(self, kind: str) -> pd.Series:
+    def _noise(self, name: str) -> pd.Series:
         fitted = self._fitted
-        has = [family.spread_name == kind for family in fitted.problem.noise.families]
-        return pd.Series(
-            np.where(has, fitted.estimates.spread[0], np.nan),
-            [q.name for q in fitted.system.observed],
-            name=kind,
-        )
+        pairs = zip(fitted.problem.noise.families, fitted.estimates.noise[0])
+        values = [dict(zip(family.names, row)).get(name, np.nan) for family, row in pairs]
+        return pd.Series(values, [q.name for q in fitted.system.observed], float, name)
 
     @property
-    def model(self) -> Model:
+    def model(self) -> Any:
         """The model that was fitted."""
         return self._model
 
@@ -79,6 +75,21 @@ class Results:
     def converged(self) -> bool:
         """Whether the method reached one definite answer. If not, `notes` says why."""
         return bool(self._fitted.estimates.converged[0])
+
+    @property
+    def status(self) -> str:
+        """One of "converged"; "not unique", at an optimum with a flat direction; or "not converged"."""
+        return self._fitted.status[0]
+
+    @property
+    def optima(self) -> pd.DataFrame:
+        """The distinct optima found, this one first: `llf`, how many `starts` reached each, and
+        the estimates there. A direct method searches for none, and has only its own row."""
+        optima, count = self._fitted.optima, self._fitted.count
+        first = pd.DataFrame({"llf": self.llf - optima.deficits, "starts": optima.starts})
+        return pd.concat(
+            [first, pd.DataFrame(optima.unknowns[:, :count], columns=self._index)], axis=1
+        )
 
     @property
     def params(self) -> pd.Series:
@@ -149,12 +160,12 @@ class Results:
     @property
     def sigma(self) -> pd.Series:
         """σ by observed name, on its noise's scale; NaN for counts."""
-        return self._spreads("sigma")
+        return self._noise("sigma")
 
     @property
     def dispersion(self) -> pd.Series:
         """α by observed name, where the variance is μ + αμ²; NaN unless the noise is "negbin"."""
-        return self._spreads("dispersion")
+        return self._noise("dispersion")
 
     @cached_property
     def _notes(self) -> list[str]:
@@ -406,7 +417,7 @@ class Results:
         >>> fit = odf.ode("d(log X) = a - b*X", data, time="day", initial={"X": 2}).fit("ml")
         >>> fit.save("fit.json")
         """
-        from .storage import dumps
+        from .stored_fit import dumps
 
         self._write(path, lambda: dumps(self._fitted))
 

@@ -14,13 +14,13 @@ from .._errors import FormulaError, warn
 from .._estimators.methods import recipe_for
 from .._files.tables import as_table
 from .._inference import montecarlo
-from .._inference.batches import seed_sequence
 from .._inference.fitted import check_alpha
 from .._inference.truth import Truth, defined_names
 from .._language.statements import parse_formula
 from .._observations import request as arguments
+from .._workers import seed_sequence
+from .arguments import make_request
 from .comparison import method_table
-from .model import make_request
 
 _MODEL_ARGUMENTS = (
     *("time", "t0", "weights", "fixed", "bounds"),
@@ -116,7 +116,7 @@ def simulate(
     elif weights is not None:
         raise FormulaError("`weights` scale the noise, and there is none. Give `sigma` too.")
     truth = Truth.of(request, params, noised)
-    values = truth.measured(truth.spread(dispersion), np.random.default_rng(seed_sequence(seed)))
+    values = truth.measured(truth.noise(dispersion), np.random.default_rng(seed_sequence(seed)))
     names = [quantity.name for quantity in truth.study.system.quantities]
     return table.assign(**dict(zip(names, truth.study.by_row(values).T)))
 
@@ -167,11 +167,11 @@ def monte_carlo(
         request = make_request(formula, table, initial=initial, noise=noise, sigma=level, **model)
         usual = _named_in(noise, level) or _usually_observed(formula)
         truth = Truth.of(request, params, usual if asked is None else list(asked))
-        spread = truth.spread(dispersion)
+        scatter = truth.noise(dispersion)
         study = truth.experiment(request, estimate_initial, known_sigma)
         recipes = {label: recipe_for(study, study.problem, *how) for label, how in chosen.items()}
         label, true = _level_label(request.sigma), truth.unknowns_of(study)
-        levels.append(montecarlo.Level(label, study, recipes, true, truth.means, spread))
+        levels.append(montecarlo.Level(label, study, recipes, true, truth.means, scatter))
     if not levels:
         raise FormulaError("`sigma` is an empty list. Give at least one noise level.")
     seeds = seed_sequence(seed)

@@ -13,28 +13,36 @@ from typing import Any
 import numpy as np
 
 from .._errors import DataError, FitError, listed
-from .._estimators.methods import METHODS
-from .._estimators.records import Covariance, Estimates, blank_estimates
+from .._estimators import likelihood
+from .._estimators.methods import Method
+from .._estimators.records import Covariance, Estimates, NotUnique, Optima, blank_estimates
 from .._files.encoding import decode_array, encode_argument, encode_array
 from .._inference.fitted import Fitted
 from .._observations.study import Study
+from .._solver.solve import solved_means
+from .._stacks import take
 from .._types import Array
 
 _AGREEMENT = 1e-3  # relative; wide, for another machine rounds a near-singular product differently
 
 
 def encode_estimates(fitted: Fitted) -> dict[str, Any]:
-    study, estimates = fitted.study, fitted.estimates
-    unknowns, rivals, fault = estimates.unknowns[0], estimates.rivals[0], estimates.faults[0]
-    spreads = _spreads(study)
+    study, estimates, optima = fitted.study, fitted.estimates, fitted.optima
+    unknowns, fault = estimates.unknowns[0], estimates.faults[0]
+    rows = zip(optima.unknowns, encode_array(optima.deficits), optima.starts.tolist())
+    found = [{"params": _by_name(study.names, u), "deficit": d, "starts": k} for u, d, k in rows]
     return {
         "params": _by_name(fitted.names, unknowns),
         "bse": _by_name(fitted.names, fitted.errors[0]),
         "nobs": int(study.problem.counts.sum()),
+        "status": fitted.status[0],
         "failure": None if fault is None else str(fault),
-        "spread": _by_name(list(spreads), estimates.spread[0, list(spreads.values())]),
+        "noise": {
+            n: _by_name(names, estimates.noise[0, c]) for n, (c, names) in _noisy(study).items()
+        },
         "curve_start": _by_name(study.names[fitted.count :], unknowns[fitted.count :]),
-        "rivals": [] if rivals is None else [_by_name(study.names, rival) for rival in rivals],
+        "optima": [] if estimates.optima[0] is None else found,
+        "starts": optima.tried,
         "settings": estimates.settings,
         "refit_options": encode_argument(estimates.settled),
         "covariance": _encode_covariance(study, estimates),
@@ -42,30 +50,52 @@ def encode_estimates(fitted: Fitted) -> dict[str, Any]:
     }
 
 
-def decode_estimates(stored: dict[str, Any], study: Study, method: str) -> Estimates:
-    problem, spreads = study.problem, _spreads(study)
-    blank = blank_estimates(problem, method, FitError(), not METHODS[method].direct)
+def from_format_1(stored: dict[str, Any], study: Study) -> dict[str, Any]:
+    """It had one noise parameter a name, no status, and rivals with neither likelihood nor starts."""
+    problem, noisy, covariance = study.problem, _noisy(study), stored["covariance"]
+    noise = {name: {noisy[name][1][0]: value} for name, value in stored["spread"].items()}
+    flat = np.any(covariance["flat_shared"]) or np.any(covariance["flat_own"])
+    status = "converged" if stored["failure"] is None else "not unique" if flat else "not converged"
+    points, optima = [stored["params"], *stored["rivals"]], []
+    if stored["rivals"]:
+        unknowns = np.array([_in_order(point, study.names) for point in points])
+        stack, near = take([problem, _decode_noise(noise, study)], [0] * len(points), 1)
+        with np.errstate(all="ignore"):
+            llf = likelihood.log_likelihood(stack, solved_means(stack, unknowns)[0], near)
+        deficits = encode_array(llf[0] - llf)
+        optima = [{"params": u, "deficit": d, "starts": 1} for u, d in zip(points, deficits)]
+    return stored | {"noise": noise, "status": status, "optima": optima, "starts": 1}
+
+
+def decode_estimates(stored: dict[str, Any], study: Study, method: Method) -> Estimates:
+    problem = study.problem
+    blank = blank_estimates(problem, FitError(), not method.direct)
     unknowns = _in_order(stored["params"] | stored["curve_start"], study.names)
-    spread = np.array(problem.noise.known)
-    spread[list(spreads.values())] = _in_order(stored["spread"], list(spreads))
-    if not (np.isfinite(unknowns).all() and np.isfinite(spread).all() and (spread > 0).all()):
+    noise = _decode_noise(stored["noise"], study)
+    if not (np.isfinite(unknowns).all() and np.isfinite(noise).all() and (noise > 0).all()):
         raise DataError("an estimate is not finite")
     if stored["nobs"] != problem.counts.sum():
         raise DataError("its data is not the data that was fitted")
-    if method == "psls":  # each state needs its bandwidth
+    if method.smooths:  # each state needs its bandwidth
         _in_order(stored["refit_options"]["bandwidth"], [s.name for s in study.system.states])
-    blank.faults[0] = None if stored["failure"] is None else FitError(str(stored["failure"]))
-    if stored["rivals"]:
-        blank.rivals[0] = np.array([_in_order(rival, study.names) for rival in stored["rivals"]])
+    fault = NotUnique if stored["status"] == "not unique" else FitError
+    blank.faults[0] = None if stored["failure"] is None else fault(str(stored["failure"]))
+    if rows := stored["optima"]:
+        deficits, starts = (
+            decode_array([r[k] for r in rows], (len(rows),)) for k in ("deficit", "starts")
+        )
+        points = np.array([_in_order(row["params"], study.names) for row in rows])
+        blank.optima[0] = Optima(
+            points, deficits, np.array([*map(int, starts)]), int(stored["starts"])
+        )
     return replace(
         blank,
         unknowns=unknowns[None],
-        spread=spread[None],
+        noise=noise,
         covariance=_decode_covariance(stored["covariance"], study),
         clustered=np.array([stored["covariance"]["clustered"] is True]),
         settings={name: str(value) for name, value in stored["settings"].items()},
         settled=dict(stored["refit_options"].items()),
-        estimates_initial=method != "psls",
         **({} if blank.means is None else _decode_curve(stored["curve"], study)),
     )
 
@@ -103,10 +133,18 @@ def _in_order(values: Mapping[str, Any], names: Sequence[str], *shape: int) -> A
     return decode_array(list(values.values()), (len(names), *shape))[places]
 
 
-def _spreads(study: Study) -> dict[str, int]:
-    """The place of each observed name whose noise has a σ or a dispersion."""
+def _noisy(study: Study) -> dict[str, tuple[int, list[str]]]:
+    """The place of each observed name whose noise has parameters, and their names."""
     pairs = enumerate(zip(study.system.observed, study.problem.noise.families))
-    return {quantity.name: c for c, (quantity, family) in pairs if family.spread_name}
+    return {quantity.name: (c, family.names) for c, (quantity, family) in pairs if family.names}
+
+
+def _decode_noise(stored: dict[str, Any], study: Study) -> Array:
+    noise, noisy = np.ones(study.problem.noise.free.shape), _noisy(study)
+    _places(list(stored), list(noisy))
+    for name, (c, names) in noisy.items():
+        noise[c, : len(names)] = _in_order(stored[name], names)
+    return noise[None]
 
 
 def _encode_covariance(study: Study, estimates: Estimates) -> dict[str, Any]:

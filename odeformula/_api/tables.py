@@ -8,7 +8,7 @@ import pandas as pd
 from .._observations.study import Study
 from .._types import Array
 
-# Relative, for an estimate and for its standard error, which comes from finite differences.
+# Relative, for an estimate and for its standard error.
 _ALIKE = (1e-8, 1e-4)
 
 

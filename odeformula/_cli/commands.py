@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import os
+import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, redirect_stderr
+from contextlib import contextmanager, nullcontext, redirect_stderr, redirect_stdout
 from dataclasses import dataclass
 from typing import Any
 
@@ -51,14 +52,25 @@ def _model(flags: Namespace) -> Model:
 
 
 def _options(flags: Namespace) -> dict[str, Any]:
-    words = ("quadrature", "smoother", "smooth", "cov_type")
+    words = (
+        "quadrature",
+        "smoother",
+        "smooth",
+        "cov_type",
+        "starts",
+        "seed",
+        "n_jobs",
+        "maxiter",
+        "disp",
+    )
     options = {name: getattr(flags, name) for name in words}
     options |= {name: values.by_name(name, getattr(flags, name)) for name in ("bandwidth", "start")}
     return {name: value for name, value in options.items() if value is not None}
 
 
 def _fit(model: Model, flags: Namespace, options: dict[str, Any]) -> Outcome:
-    fit = model.fit(flags.method, **options)
+    with _working(options):
+        fit = model.fit(flags.method, **options)
     if flags.format == "csv":  # a table has no place for the cautions
         for note in fit.notes[0 if fit.converged else 1 :]:  # `fit` has warned of a failure
             warn(note)
@@ -72,9 +84,8 @@ def _fit(model: Model, flags: Namespace, options: dict[str, Any]) -> Outcome:
 
 
 def _each(model: Model, flags: Namespace, options: dict[str, Any]) -> Outcome:
-    n_jobs = 1 if flags.n_jobs is None else flags.n_jobs
-    with nullcontext() if n_jobs == 1 else _quiet_workers():
-        each = model.fit_each(flags.method, n_jobs, **options)
+    with _working(options):
+        each = model.fit_each(flags.method, **options)
     table = each.table
     formats = {
         "text": lambda: f"Method: {each.method}\n{output.as_text(table)}",
@@ -82,6 +93,16 @@ def _each(model: Model, flags: Namespace, options: dict[str, Any]) -> Outcome:
         "csv": lambda: output.as_csv(table),
     }
     return Outcome(each, formats, bool(table["converged"].all()))
+
+
+@contextmanager
+def _working(options: dict[str, Any]) -> Iterator[None]:
+    """Standard output is for the result, so progress goes to standard error."""
+    with (
+        nullcontext() if options.get("n_jobs", 1) == 1 else _quiet_workers(),
+        redirect_stdout(sys.stderr),
+    ):
+        yield
 
 
 @contextmanager
@@ -110,7 +131,8 @@ def _compare(model: Model, flags: Namespace, options: dict[str, Any]) -> Outcome
     if unused := [name for name in options if not any(name in mine for mine in taken.values())]:
         flag = unused[0].replace("_", "-")
         raise FormulaError(f"--{flag} is no option of {' or '.join(methods)}. Leave it out.")
-    comparison = compare(model, taken)
+    with _working(options):
+        comparison = compare(model, taken)
     fits, table = comparison.fits, comparison.table
 
     def described(method: str) -> dict[str, Any]:

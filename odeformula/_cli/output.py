@@ -29,7 +29,7 @@ def as_json(value: Any) -> str:
 
 
 def fit_object(fit: Results) -> dict[str, Any]:
-    names = ["method", "converged", "params", "bse", "pvalues", "sigma", "dispersion"]
+    names = ["method", "converged", "status", "params", "bse", "pvalues", "sigma", "dispersion"]
     names += ["nobs", "df_resid", "ssr", "notes"]
     maximised = not fit._fitted.direct  # else the likelihood would mislead
     ends = fit.conf_int()

@@ -19,7 +19,7 @@ exit status: 0 fitted, 1 the fit failed, 2 bad input"""
 BY_NAME = {
     "initial": "a known initial state, X=2 or 'S=N - I'",
     "fixed": "a parameter's value, N=763",
-    "bounds": "k=0:10, or k=0: for no upper bound",
+    "bounds": "k=0:10, or k=0: for no upper bound; or positive, for all",
     "noise": "normal, lognormal, poisson or negbin; or NAME=...",
     "sigma": "a number, pooled or spline; or NAME=number",
     "weights": "inverse variances, '1/sd^2'; or NAME=...",
@@ -59,7 +59,6 @@ def _command(
     if name == "fit":
         method.add_argument("--method", help="bcls, ls, psls, nls or ml")
         method.add_argument("--each", action="store_true", help="fit every group alone")
-        method.add_argument("--n-jobs", type=int, metavar="N", help="workers for --each")
     else:
         method.add_argument(
             "--methods",
@@ -75,6 +74,11 @@ def _command(
     method.add_argument("--smoother", help="r or numpy")
     method.add_argument("--smooth", help="terms or states")
     method.add_argument("--start", action="append", metavar="NAME=...", help="k=0.5; never needed")
+    method.add_argument("--starts", type=int, metavar="N", help="how many the search tries")
+    method.add_argument("--seed", type=int, metavar="N", help="of the search")
+    method.add_argument("--n-jobs", type=int, metavar="N", help="workers, for it or for --each")
+    method.add_argument("--maxiter", type=int, metavar="N", help="steps of each descent")
+    method.add_argument("--disp", action="store_const", const=True, help="print the progress")
     method.add_argument("--cov-type", help="nonrobust or cluster")
 
     reading = parser.add_argument_group("reading the data")
@@ -143,6 +147,4 @@ def _conflict(flags: argparse.Namespace) -> str | None:
         return "Only one table can come from standard input."
     if each and (flags.save is not None or flags.report is not None or flags.format == "latex"):
         return "--each gives a table and a plot: it takes no --save, --report or --format latex."
-    if getattr(flags, "n_jobs", None) is not None and not each:
-        return "--n-jobs belongs to --each."
     return None

@@ -75,6 +75,8 @@ def by_name(flag: str, texts: Sequence[str] | None) -> Any:
     """A dict from NAME=VALUE pairs, or the one value that holds for every name."""
     if texts is None:
         return None
+    if flag == "bounds" and list(texts) == ["positive"]:
+        return "positive"
     convert, form = _CONVERTERS.get(flag, number_or_text), "NAME=VALUE"
     if flag in _FOR_ALL_NAMES:
         if len(texts) == 1 and not _EQUALS.search(_masked(texts[0])):

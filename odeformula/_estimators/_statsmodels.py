@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from types import SimpleNamespace
 from typing import Any
 
@@ -12,16 +11,20 @@ import pandas as pd
 from .._types import Array
 
 
-def ols(response: Array, design: Array) -> tuple[Array, float]:
-    """The coefficients, and the design's smallest singular value."""
+def ols(response: Array, design: Array, smallest: float) -> Array | None:
+    """The coefficients; or None, if the design has a singular value of `smallest` or less."""
     from statsmodels.regression.linear_model import OLS
+    from statsmodels.tools.tools import pinv_extended
 
+    inverse, values = pinv_extended(design)
+    if not values.min() > smallest:  # statsmodels would warn, and no thread can safely hush that
+        return None
     model = OLS(response, design, hasconst=False)
-    model.rank = model.df_model = design.shape[1]  # saves two more decompositions
+    model.pinv_wexog, model.wexog_singular_values = inverse, values
+    model.normalized_cov_params = inverse @ inverse.T
+    model.rank = model.df_model = design.shape[1]  # saves more decompositions
     model.df_resid = len(response) - design.shape[1]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of a singular design, which the caller reports
-        return model.fit().params, float(model.wexog_singular_values.min())
+    return np.asarray(model.fit().params)
 
 
 def ols_with_covariance(

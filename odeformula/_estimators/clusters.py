@@ -6,7 +6,7 @@ import numpy as np
 
 from .._errors import FitError
 from .._observations.problem import Problem
-from .._stacks import per_fit, per_series, solve_each
+from .._stacks import per_fit, per_series, solve_each, summed_products
 from .._types import Array
 
 ENOUGH_SERIES = 10
@@ -26,20 +26,29 @@ def used_series(problem: Problem) -> Array:
     return per_fit(problem.measured.any(axis=(1, 2)).astype(int), problem.fits)
 
 
-def jackknife(problem: Problem, bread: Array, scores: Array, flat: Array) -> tuple[Array, Array]:
-    """(G − 1)/G Σ δδ', with δ = (H − H_s)⁻¹ U_s the change from leaving series s out.
+def jackknife(
+    problem: Problem, bread: Array, scores: Array, inverse: Array, chain: Array | None
+) -> tuple[Array, Array]:
+    """(G − 1)/G Σ δδ′, with δ = (H − C′BC)⁻¹ C′U the change from leaving a series out.
 
-    bread H_s: (S, P, P), and scores U_s: (S, P), with each series' own states eliminated. `flat`
-    (F, P, P) fills the directions in which H is singular. Returns the covariance, and for which
-    fits it exists: it does not where one series alone determines a coefficient.
+    Its bread B (S, p, p) and scores U (S, p) are in its parameters, with its own states eliminated;
+    their `chain` C (S, p, P) in the coefficients is the identity if None. With the `inverse` H⁻¹
+    (F, P, P), δ = H⁻¹C′(I − B·CH⁻¹C′)⁻¹U, so no series needs a matrix of P × P. Returns the
+    covariance, and for which fits it exists: not where one series alone determines a coefficient.
     """
-    total = per_series(per_fit(bread, problem.fits) + flat, problem.series)
+    fits, p = problem.fits, bread.shape[1]
+    if chain is None:
+        reach = local = per_series(inverse, problem.series)
+    else:
+        reach = (chain.reshape(fits, -1, chain.shape[2]) @ inverse.swapaxes(1, 2)).reshape(
+            chain.shape
+        )
+        reach = reach.swapaxes(1, 2)
+        local = chain @ reach
     with np.errstate(all="ignore"):
-        sizes = np.sqrt(np.abs(np.diagonal(total, axis1=1, axis2=2)))
-        outer = sizes[:, :, None] * sizes[:, None]
-        whole, rest = np.nan_to_num(total / outer), np.nan_to_num((total - bread) / outer)
-        share = np.exp(np.linalg.slogdet(rest)[1] - np.linalg.slogdet(whole)[1])
-        changes = solve_each(rest, (scores / sizes)[..., None]) / sizes[..., None]
-    exists = per_fit(~(share > _INDISPENSABLE), problem.fits) == 0
-    count = np.maximum(used_series(problem), 1)[:, None, None]
-    return per_fit(changes * changes.swapaxes(1, 2), problem.fits) * (count - 1) / count, exists
+        sizes = np.sqrt(np.abs(np.einsum("sii->si", local)))[..., None].clip(1e-300)
+        rest = np.eye(p) - np.nan_to_num(bread @ local * sizes / sizes.swapaxes(1, 2))
+        changes = reach @ (solve_each(rest, scores[..., None] * sizes) / sizes)
+    exists = per_fit(~(np.abs(np.linalg.det(rest)) > _INDISPENSABLE), fits) == 0
+    count, changes = np.maximum(used_series(problem), 1)[:, None, None], changes.swapaxes(1, 2)
+    return summed_products(changes, changes, fits) * (count - 1) / count, exists

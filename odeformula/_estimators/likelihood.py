@@ -1,16 +1,22 @@
-"""The likelihood of a stack's measurements, and the spreads that maximise it."""
+"""The likelihood of a stack's measurements, and the noise parameters (F, c, k) that maximise it."""
 
 from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from .._observations.problem import Problem
 from .._stacks import per_fit, per_series
+from .._system.noise import Family
 from .._types import Array
 
-SIGMA_FLOOR = 1e-8  # of the data's size: an estimated σ stays above this on noise-free data
-DISPERSION_LIMITS = (1e-6, 1e3)  # at the lower one, counts are Poisson for every purpose
-_LOG_STEP = 1e-3  # of the differences in a spread's logarithm
+# On data with no noise, a parameter in the data's unit stays above what the solver resolves of
+# their variation, and above the rounding of their level.
+FLOOR, _ROUNDING = 1e-9, 1e-14
+_NEWTON_STEPS, _SETTLED = 50, 1e-4  # and the step in a logarithm after which none is left
+_LONGEST = 1.5  # of such steps
 
 
 def total(problem: Problem, cells: Array) -> Array:
@@ -26,53 +32,89 @@ def data_sizes(problem: Problem) -> Array:
     return np.where(sizes > 0, sizes, 1.0)
 
 
+def _weights(problem: Problem) -> Array:
+    measured = problem.measured
+    return np.asarray(measured * (1.0 if problem.weights is None else problem.weights))
+
+
 def mean_weights(problem: Problem) -> Array | float:
     if problem.weights is None:
         return 1.0
-    return total(problem, np.where(problem.measured, problem.weights, 0)).clip(
-        1e-300
-    ) / problem.counts.clip(1)
+    return total(problem, _weights(problem)).clip(1e-300) / problem.counts.clip(1)
 
 
-def sigma_floors(problem: Problem) -> Array:
-    return np.asarray(SIGMA_FLOOR * data_sizes(problem) * np.sqrt(mean_weights(problem)))
+def _level_and_variation(problem: Problem) -> tuple[Array, Array]:
+    """Each name's weighted sum of squares (F, c): of its mean, and about its mean."""
+    weights = _weights(problem)
+    values, sums = np.where(weights > 0, problem.values, 0.0), total(problem, weights).clip(1e-300)
+    mean = total(problem, values * weights) / sums
+    values -= per_series(mean, problem.series)[:, None]
+    return mean * mean * sums, total(problem, values * values * weights)
 
 
-def _by_family(problem: Problem, method: str, means: Array, spread: Array) -> list[Array]:
-    """What each family's `method` gives for its cells, as arrays (S, N, c) with 0 at blanks."""
-    spreads, families, sides = problem.cell_spreads(spread), problem.noise.families, problem.sides
-    alike = all(family is families[0] for family in families)
-    parts = []
-    with np.errstate(all="ignore"):
-        for c, family in enumerate(families[:1] if alike else families):
-            cells = np.s_[...] if alike else np.s_[..., c : c + 1]
-            side = None if sides is None else sides[cells]
-            part = getattr(family, method)(
-                problem.values[cells], means[cells], spreads[cells], side
-            )
-            parts.append(part if isinstance(part, tuple) else (part,))
-    measured = problem.measured
-    return [
-        np.where(measured, a[0] if alike else np.concatenate(a, axis=2), 0.0) for a in zip(*parts)
-    ]
+def variation(problem: Problem) -> Array:
+    return _level_and_variation(problem)[1]
 
 
-def costs(problem: Problem, means: Array, spread: Array) -> Array:
+def floors(problem: Problem) -> Array:
+    """(F, c) the least deviation that can be told from none, at unit weight."""
+    noise, (level, moving) = problem.noise, _level_and_variation(problem)
+    squares = (FLOOR**2 * moving + _ROUNDING**2 * level) / problem.counts.clip(1)
+    unitless = np.array([family.scale.unitless for family in noise.families], dtype=bool)
+    squares = np.where(
+        unitless | (squares == 0), squares + FLOOR**2 * mean_weights(problem), squares
+    )
+    return np.sqrt(noise.pooled(squares) / noise.pooled(np.ones(len(unitless))))
+
+
+def _by_family(problem: Problem, means: Array, noise: Array) -> Iterator[tuple[Family, Any, Any]]:
+    """Each family, the place of its names on the last axis, and the arguments of its methods."""
+    cells, families, sides = problem.cell_noise(noise), problem.noise.families, problem.sides
+    alike = all(family == families[0] for family in families)
+    for c, family in enumerate(families[:1] if alike else families):
+        mine = np.s_[...] if alike else np.s_[..., c : c + 1]
+        side = None if sides is None else sides[mine]
+        yield family, mine, (problem.values[mine], means[mine], cells[mine], side)
+
+
+def costs(problem: Problem, means: Array, noise: Array) -> Array:
     """Minus the log-likelihood (F, c), on the noise's scale."""
-    return total(problem, _by_family(problem, "cost", means, spread)[0])
+    cells = np.empty(means.shape)
+    with np.errstate(all="ignore"):
+        for family, mine, arguments in _by_family(problem, means, noise):
+            cells[mine] = family.cost(*arguments)
+    return total(problem, np.where(problem.measured, cells, 0.0))
 
 
-def slopes(problem: Problem, means: Array, spread: Array) -> list[Array]:
-    """The cost's first derivative in each mean, and its curvature."""
-    return _by_family(problem, "slopes", means, spread)
+def slopes(problem: Problem, means: Array, noise: Array) -> Array:
+    """(2, S, N, c) the cost's derivative in each mean, and the information; 0 at blanks."""
+    both = np.empty((2, *means.shape))
+    with np.errstate(all="ignore"):
+        for family, mine, arguments in _by_family(problem, means, noise):
+            both[0][mine], both[1][mine] = family.slopes(*arguments)
+    return np.where(problem.measured, both, 0.0)
+
+
+def noise_slopes(problem: Problem, means: Array, noise: Array) -> tuple[Array, Array]:
+    """The first (F, c, k) and second (F, c, k, k) derivatives of each pool's cost in log `noise`."""
+    first, second = np.zeros(noise.shape), np.zeros((*noise.shape, noise.shape[2]))
+    for family, mine, arguments in _by_family(problem, means, noise):
+        if count := len(family.parameters):
+            parts = (
+                np.where(problem.measured[mine], a, 0.0) for a in family.noise_slopes(*arguments)
+            )
+            one, two = (per_fit(np.einsum("...snc->s...c", a), problem.fits) for a in parts)
+            np.moveaxis(first, 1, -1)[:, :count][mine] = one
+            np.moveaxis(second, 1, -1)[:, :count, :count][mine] = two
+    pooled = (problem.noise.pooled(np.moveaxis(a, 1, -1)) for a in (first, second))
+    return tuple(np.moveaxis(a, -1, 1) for a in pooled)  # type: ignore[return-value]
 
 
 def squares(problem: Problem, means: Array) -> Array:
     """Weighted sums of squared residuals (F, c)."""
     residuals = np.where(problem.measured, problem.values - means, 0.0)
-    return total(
-        problem, residuals * residuals * (1.0 if problem.weights is None else problem.weights)
-    )
+    weighted = residuals if problem.weights is None else residuals * problem.weights
+    return per_fit(np.einsum("snc,snc->sc", residuals, weighted), problem.fits)
 
 
 def residual_squares(problem: Problem, means: Array) -> Array:
@@ -82,63 +124,73 @@ def residual_squares(problem: Problem, means: Array) -> Array:
         return np.asarray(squares(problem, means).sum(axis=1))
 
 
-def variation(problem: Problem) -> Array:
-    """Weighted sums of squares (F, c) about each observed name's mean."""
-    mean = total(problem, np.nan_to_num(problem.values)) / problem.counts.clip(1)
-    return squares(problem, per_series(mean, problem.series)[:, None])
+def best_noise(problem: Problem, means: Array, near: Array, least: Array) -> Array:
+    """The noise parameters that maximise the likelihood, above the floors `least` (F, c).
 
-
-def best_spread(
-    problem: Problem, means: Array, previous: Array, floors: Array, steps: int = 2
-) -> Array:
-    """The spreads (F, c) that maximise the likelihood; known ones stay at `previous`.
-
-    Under censoring, and for a dispersion, they are approached by `steps` of Newton's method.
+    Known ones stay as they are in `near`. A Gaussian's has a closed form, and the others are
+    found from `near` by Newton's method on their logarithms.
     """
-    noise = problem.noise
-    free = noise.estimated & ~(noise.sigmas & noise.spline)
-    if not free.any():
-        return previous
-    plain = free & noise.sigmas & (problem.sides is None)
-    floors = noise.pooled(floors) / noise.pooled(np.ones(len(free)))
-    spread = previous
-    if plain.any():
-        variance = noise.pooled(squares(problem, means)) / noise.pooled(problem.counts).clip(1)
-        spread = np.where(plain, np.maximum(np.sqrt(variance), floors), previous)
-    low = np.where(noise.sigmas, floors, DISPERSION_LIMITS[0])
-    high = np.where(noise.sigmas, np.inf, DISPERSION_LIMITS[1])
-    for _ in range(steps if (free & ~plain).any() else 0):
-        less, same, more = (
-            noise.pooled(costs(problem, means, spread * np.exp(k * _LOG_STEP))) for k in (-1, 0, 1)
-        )
-        first, second = (more - less) / (2 * _LOG_STEP), (more - 2 * same + less) / _LOG_STEP**2
-        step = -first / np.maximum(second, np.abs(first) / 1.5 + 1e-300)
-        spread = np.where(free & ~plain, np.clip(spread * np.exp(step), low, high), spread)
-    return spread
+    model, noise = problem.noise, near.copy()
+    free = model.free & ~(model.gaussian & model.spline)[:, None]
+    closed = free[:, 0] & model.gaussian & (problem.sides is None)
+    if closed.any():
+        variance = model.pooled(squares(problem, means)) / model.pooled(problem.counts).clip(1)
+        noise[..., 0] = np.where(closed, np.maximum(np.sqrt(variance), least), near[..., 0])
+    if not (free := free & ~closed[:, None]).any():
+        return noise
+    low = np.where(np.isnan(model.table("guess", 1.0)), least[..., None], model.table("low", 0.0))
+    high, going = model.table("high", np.inf), np.arange(problem.fits)
+    for _ in range(_NEWTON_STEPS):
+        now = noise[going]
+        first, second = noise_slopes(problem, means, now)
+        moving = free & ~((now <= low[going]) & (first > 0)) & ~((now >= high) & (first < 0))
+        step = _newton_step(first, second, moving)
+        noise[going] = np.where(moving, np.clip(now * np.exp(step), low[going], high), now)
+        if not (more := (np.abs(step) > _SETTLED).any(axis=(1, 2))).any():
+            break
+        if not more.all():
+            means, problem = means[np.repeat(more, problem.group)], problem.pick(more)
+            going = going[more]
+    return noise
 
 
-def log_likelihood(problem: Problem, means: Array, spread: Array) -> Array:
-    """(F,), on the data's own scale, with estimated spreads at their best for these means."""
-    noise = problem.noise
-    spread = best_spread(problem, means, spread, sigma_floors(problem), steps=30)
+def _newton_step(first: Array, second: Array, moving: Array) -> Array:
+    """Downhill whatever the curvature, and of bounded length along each of its axes."""
+    usable = moving & np.isfinite(first + second.sum(axis=3)).all(axis=2, keepdims=True)
+    values, axes = np.linalg.eigh(np.where(usable[..., None] & usable[:, :, None], second, 0.0))
+    along = np.einsum("fckj,fck->fcj", axes, np.where(usable, first, 0.0))
+    along /= np.maximum(np.abs(values), np.abs(along) / _LONGEST + 1e-9)
+    return -np.einsum("fckj,fcj->fck", axes, along)
+
+
+def log_likelihood(problem: Problem, means: Array, noise: Array) -> Array:
+    """(F,), on the data's own scale, with estimated noise parameters at their best."""
+    noise = best_noise(problem, means, noise, floors(problem))
+    return np.asarray(change_of_scale(problem) - costs(problem, means, noise).sum(axis=1))
+
+
+def change_of_scale(problem: Problem) -> Array:
+    """(F,) what turns a log-likelihood on the noise's scale into one on the data's own."""
     own, changes = problem.on_own_scale(problem.values), np.zeros(problem.values.shape)
-    for c, family in enumerate(noise.families):
+    for c, family in enumerate(problem.noise.families):
         changes[..., c] = np.log(family.scale.slope(own[..., c]))
     exact = problem.measured if problem.sides is None else problem.measured & (problem.sides == 0)
-    return np.asarray(
-        (total(problem, np.where(exact, changes, 0.0)) - costs(problem, means, spread)).sum(axis=1)
-    )
+    return np.asarray(total(problem, np.where(exact, changes, 0.0)).sum(axis=1))
 
 
-def rough_spread(problem: Problem) -> Array:
-    """Known spreads (F, c), and for the others a first guess: a tenth of the data's scatter."""
-    scatter = np.sqrt(variation(problem) / problem.counts.clip(1))
-    noise = problem.noise
-    guess = np.maximum(0.1 * scatter, 1e5 * sigma_floors(problem))
-    guess = np.sqrt(noise.pooled(guess**2) / noise.pooled(np.ones(guess.shape[1])))
-    if noise.spline:
-        guess = spline_sigma(problem)
-    return np.where(noise.estimated, np.where(noise.sigmas, guess, 0.1), noise.known)
+def first_noise(problem: Problem, sigma: Array | None = None) -> Array:
+    """The known noise parameters, and guesses: `sigma` (F, c), or a tenth of the data's scatter."""
+    model = problem.noise
+    if model.spline:
+        sigma = spline_sigma(problem)
+    elif sigma is None or not np.isfinite(sigma).all():
+        rough = np.maximum(0.01 * variation(problem) / problem.counts.clip(1), floors(problem) ** 2)
+        rough = np.sqrt(model.pooled(rough) / model.pooled(np.ones(rough.shape[1])))
+        sigma = rough if sigma is None else np.where(sigma > 0, sigma, rough)
+    guesses = model.table("guess", 1.0)
+    noise = np.where(np.isnan(guesses), sigma[..., None], guesses)
+    noise[..., 0] = np.where(model.estimated, noise[..., 0], model.known)
+    return noise
 
 
 def spline_sigma(problem: Problem) -> Array:
@@ -167,4 +219,4 @@ def spline_sigma(problem: Problem) -> Array:
             )
     with np.errstate(all="ignore"):
         sigma = np.sqrt(per_fit(sums, problem.fits) / per_fit(degrees, problem.fits))
-    return np.maximum(sigma, sigma_floors(problem))
+    return np.maximum(sigma, floors(problem))

@@ -9,19 +9,20 @@ from typing import Any
 
 import numpy as np
 
+from .. import _limits
 from .._errors import DataError, FormulaError, choices, listed
 from .._observations.problem import Problem
-from .._observations.request import numbers_by_name, one_of
+from .._observations.request import numbers_by_name, one_of, whole_number
 from .._observations.study import Study
 from .._observations.unknowns import value_array
 from .._stacks import per_fit, put
 from .._types import Array
-from .direct.bcls import fit_integrals
+from .._workers import check_jobs, seed_sequence
+from .direct.bcls import fit_integrals, integrals_of
 from .direct.quadrature import QUADRATURES
+from .direct.schemes import Scheme
 from .direct.scope import bcls_is_default, require_direct
-from .iterative.ml import fit_ml, from_start
-from .iterative.nls import fit_nls
-from .iterative.shooting import solver_loop
+from .iterative.ml import fit_ml
 from .records import Estimates, blank_estimates
 
 
@@ -31,40 +32,45 @@ def _fit_psls(problem: Problem, **options: Any) -> Estimates:
     return fit_psls(problem, **options)
 
 
+def _derivatives_of(problem: Problem, options: Mapping[str, Any]) -> tuple[Scheme, Array]:
+    from .direct.psls import build_scheme
+
+    smooth = options.get("smooth", "terms")
+    scheme, prepared = build_scheme(problem, options["bandwidth"], "numpy", smooth)
+    return scheme, prepared.scales
+
+
 @dataclass(frozen=True)
 class Method:
+    """A row of the table. Other code asks it what a method does, and never looks at its name."""
+
     title: str
     fit: Callable[..., Estimates]
     options: tuple[str, ...]
-    # Refits from (problem, unknowns, states by row, spread); None for a direct method.
-    resume: Callable[[Problem, Array, Array, Array], Estimates] | None = None
+    # For a direct method: from a problem and a fit's options, its scheme and its equations' scales.
+    scheme: Callable[[Problem, Mapping[str, Any]], tuple[Scheme, Array]] | None = None
+    corrected: bool = False  # for the noise in its terms
+    smooths: bool = False  # and so its initial states only start the curve, and are no estimates
+    searches: bool = False  # even when it is given a start
 
     @property
     def direct(self) -> bool:
-        return self.resume is None
+        return self.scheme is not None
 
 
+def _by_integrals(title: str, corrected: bool) -> Method:
+    fit, scheme = (partial(f, corrected=corrected) for f in (fit_integrals, integrals_of))
+    return Method(title, fit, ("quadrature", "cov_type"), scheme, corrected)  # type: ignore[arg-type]
+
+
+_SEARCH = ("start", "cov_type", "starts", "seed", "n_jobs", "maxiter", "disp")
+_SMOOTHING = ("bandwidth", "smoother", "smooth", "cov_type")
 METHODS = {
-    "bcls": Method(
-        "Bias-corrected least squares",
-        partial(fit_integrals, corrected=True),
-        ("quadrature", "cov_type"),
-    ),
-    "ls": Method(
-        "Uncorrected least squares",
-        partial(fit_integrals, corrected=False),
-        ("quadrature", "cov_type"),
-    ),
-    "psls": Method(
-        "Pseudo-least squares", _fit_psls, ("bandwidth", "smoother", "smooth", "cov_type")
-    ),
-    "nls": Method(
-        "Nonlinear least squares",
-        fit_nls,
-        ("start", "cov_type"),
-        lambda p, u, _, s: solver_loop(p, u, s),
-    ),
-    "ml": Method("Maximum likelihood", fit_ml, ("start", "cov_type"), from_start),
+    "bcls": _by_integrals("Bias-corrected least squares", corrected=True),
+    "ls": _by_integrals("Uncorrected least squares", corrected=False),
+    "psls": Method("Pseudo-least squares", _fit_psls, _SMOOTHING, _derivatives_of, smooths=True),
+    "nls": Method("Nonlinear least squares", partial(fit_ml, local=True), _SEARCH),
+    "ml": Method("Maximum likelihood", fit_ml, _SEARCH, searches=True),
 }
 
 _CHOICES = {
@@ -73,6 +79,21 @@ _CHOICES = {
     "smooth": ("terms", "states"),
     "cov_type": ("nonrobust", "cluster"),
 }
+
+
+def _checked(name: str, value: Any) -> Any:
+    """An option's value in Python's own types, so that it can be stored."""
+    if name in _CHOICES:
+        return one_of(value, f"`{name}`", _CHOICES[name])
+    if name in ("starts", "maxiter"):
+        return whole_number(value, f"`{name}`", 1, _limits.STARTS)
+    if name == "n_jobs":
+        check_jobs(value)
+    if name == "disp" and value not in (0, 1):
+        raise FormulaError(f"`disp` is True or False, not {value!r}.")
+    return (
+        seed_sequence(value).entropy if name == "seed" else bool(value) if name == "disp" else value
+    )
 
 
 @dataclass(frozen=True)
@@ -94,15 +115,15 @@ class Recipe:
             short = _too_few(problem, self.method)
             if not short.any():
                 return method.fit(problem, **options)
-            estimates = blank_estimates(problem, self.method, DataError(), not method.direct)
+            estimates = blank_estimates(problem, DataError(), not method.direct)
             estimates.faults[short] = [_shortage(problem, int(f)) for f in np.flatnonzero(short)]
             if short.all():
-                return replace(estimates, estimates_initial=self.method != "psls")
+                return estimates
             if "start" in options:
                 options["start"] = options["start"][~short]
             part = method.fit(problem.pick(~short), **options)
         estimates = put(estimates, ~short, part, problem.fits)
-        return replace(estimates, settings=part.settings, estimates_initial=part.estimates_initial)
+        return replace(estimates, settings=part.settings)
 
 
 def recipe_for(study: Study, problem: Problem, method: Any, options: Mapping[str, Any]) -> Recipe:
@@ -111,7 +132,7 @@ def recipe_for(study: Study, problem: Problem, method: Any, options: Mapping[str
     method = ("bcls" if bcls_is_default(problem) else "ml") if chosen else method
     if not isinstance(method, str) or method not in METHODS:
         raise FormulaError(f"There is no method {method!r}. {choices(method, METHODS, 'methods')}")
-    for name, value in options.items():
+    for name in options:
         if name not in METHODS[method].options:
             takers = [other for other, row in METHODS.items() if name in row.options]
             raise FormulaError(
@@ -120,9 +141,7 @@ def recipe_for(study: Study, problem: Problem, method: Any, options: Mapping[str
                 + (f"It belongs to {listed(takers)}: name the method. " if takers else "")
                 + choices(name, METHODS[method].options, "options")
             )
-        if name in _CHOICES and value is not None:
-            one_of(value, f"`{name}`", _CHOICES[name])
-    options = {name: value for name, value in options.items() if value is not None}
+    options = {name: _checked(name, value) for name, value in options.items() if value is not None}
     if METHODS[method].direct:
         require_direct(problem, method)
     start = None

@@ -7,16 +7,54 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import OdeformulaError
+from .._errors import DataError, FitError, OdeformulaError
 from .._observations.problem import Problem
-from .._stacks import Stacked, per_series
+from .._stacks import Stacked
 from .._types import Array, Mask
 
-NOT_DETERMINED = (
-    "The data does not determine every parameter, so the optimum is not unique. "
-    "Hold one of those with an infinite standard error with `fixed`, or simplify the model."
-)
 _LOADING = 1e-6  # squared share of a flat direction, above which a quantity is not determined
+_RIVAL = 2.0  # of log-likelihood: about the reach of a 95% interval
+
+
+class NotUnique(FitError):
+    """The fault of a fit that is at an optimum with a flat direction."""
+
+    def __init__(self, *words: str) -> None:
+        super().__init__(
+            words[0]
+            if words
+            else "The data does not determine every parameter, so the optimum is not unique. "
+            "Hold one of those with an infinite standard error with `fixed`, or simplify the model."
+        )
+
+
+class Collinear(DataError):
+    """The fault of a direct fit whose design is singular."""
+
+
+@dataclass(frozen=True)
+class Optima:
+    """The distinct optima that were found for one fit, its own first."""
+
+    unknowns: Array  # (k, unknowns)
+    deficits: Array  # of log-likelihood, from the first's
+    starts: Array  # how many reached each
+    tried: int  # starts in all
+
+    @classmethod
+    def only(cls, unknowns: Array) -> Optima:
+        return cls(unknowns[None], np.zeros(1), np.ones(1, dtype=int), 1)
+
+    @property
+    def rivals(self) -> Array:
+        """The unknowns of the others that fit about as well."""
+        return self.unknowns[1:][self.deficits[1:] <= _RIVAL]
+
+    def with_equal(self, unknowns: Array) -> Optima:
+        """With one more that is as good as the first, and that no start reached."""
+        parts = zip((self.unknowns, self.deficits, self.starts), (unknowns, 0.0, 0))
+        unknowns, deficits, starts = (np.insert(old, 1, new, axis=0) for old, new in parts)
+        return Optima(unknowns, deficits, starts, self.tried)
 
 
 @dataclass(frozen=True)
@@ -36,35 +74,37 @@ class Covariance(Stacked):
     flat_own: Array  # (S, q, q)
     units: Array  # (S, P + q) the changes of each unknown that matter alike
 
-    def _block(self, shared: Array, cross: Array, own: Array) -> Array:
-        shared = per_series(shared, len(own))
-        between = cross + self.slope @ shared
-        within = own + between @ self.slope.swapaxes(1, 2) + self.slope @ cross.swapaxes(1, 2)
-        top = np.concatenate([shared, between.swapaxes(1, 2)], axis=2)
-        return np.concatenate([top, np.concatenate([between, within], axis=2)], axis=1)
-
     def flat(self) -> Array:
-        """(S, P + q, P + q), spanning the flat directions as each series sees them."""
-        return self._block(self.flat_shared, np.zeros_like(self.cross), self.flat_own)
+        """(P + q, P + q), spanning the flat directions as the first series sees them."""
+        shared, slope = self.flat_shared[0], self.slope[0]
+        between = slope @ shared
+        return np.block([[shared, between.T], [between, self.flat_own[0] + between @ slope.T]])
 
     def of(self, gradients: Array) -> Array:
         """Variances (S, k) of functions with gradients (S or 1, k, P + q); infinite if flat."""
-        block = self._block(self.shared, self.cross, self.own)
-        variance = np.maximum(((gradients @ block) * gradients).sum(axis=2), 0)
+        fits, count = self.shared.shape[:2]
+        own = gradients[..., count:]
+        shared = gradients[..., :count] + own @ self.slope
+        stacked = shared.reshape(fits, len(shared) // fits * shared.shape[1], count)
+
+        def form(between: Array, within: Array) -> Array:
+            first = ((stacked @ between) * stacked).sum(axis=2).reshape(shared.shape[:2])
+            return np.asarray(first + ((own @ within) * own).sum(axis=2))
+
+        variance = form(self.shared, self.own) + 2 * ((own @ self.cross) * shared).sum(axis=2)
         if self.flat_shared.any() or self.flat_own.any():
-            loading = ((gradients @ self.flat()) * gradients).sum(axis=2)
             size = ((gradients * self.units[:, None]) ** 2).sum(axis=2)
-            variance = np.where(loading > _LOADING * size, np.inf, variance)
-        return np.asarray(variance)
+            variance[form(self.flat_shared, self.flat_own) > _LOADING * size] = np.inf
+        return np.maximum(variance, 0)
 
     def variances(self) -> Array:
         """(F, unknowns)"""
-        fits, shared = self.shared.shape[:2]
-        each = self.of(np.eye(self.units.shape[1])[None])
-        first = each[:: len(each) // fits, :shared]
-        return np.concatenate(
-            [first, each[:, shared:].reshape(fits, each[:, shared:].size // fits)], 1
-        )
+        (fits, count), (series, q) = self.shared.shape[:2], self.own.shape[:2]
+        shared = np.maximum(np.einsum("fii->fi", self.shared), 0)
+        sizes = self.units[:: series // fits, :count] ** 2
+        shared[np.einsum("fii->fi", self.flat_shared) > _LOADING * sizes] = np.inf
+        own = self.of(np.eye(q, count + q, count)[None]).reshape(fits, series // fits * q)
+        return np.concatenate([shared, own], axis=1)
 
     def is_flat(self) -> Array:
         """Whether each fit (F,) has a direction that the data does not determine."""
@@ -86,22 +126,24 @@ class Covariance(Stacked):
 class Estimates(Stacked):
     """A stack of fits. One that has no estimate at all holds NaN, and its error in `faults`."""
 
-    method: str
     unknowns: Array  # (F, unknowns)
     covariance: Covariance
-    spread: Array  # (F, c) σ or dispersion, as reported
+    noise: Array  # (F, c, k) the noise parameters, as reported
     clustered: Array  # (F,)
     faults: Array  # (F,) None; or an error, which for a fit with estimates says it did not converge
-    rivals: Array  # (F,) None, or the unknowns (k, unknowns) of optima about as good
+    optima: Array  # (F,) None, or the `Optima` where more than one start was tried
     means: Array | None = None  # (S, N, c) on the noise's scale, where the method solved the ODE
     states: Array | None = None  # (S, N, n)
     settings: dict[str, str] = field(default_factory=dict)  # for the summary
     settled: dict[str, Any] = field(default_factory=dict)  # options that refits keep to
-    estimates_initial: bool = True  # if not, its initial states only start the curve
 
     @property
     def converged(self) -> Array:
         return np.equal(self.faults, None)  # type: ignore[call-overload,no-any-return]
+
+    @property
+    def at_optimum(self) -> Array:
+        return np.array([fault is None or isinstance(fault, NotUnique) for fault in self.faults])
 
     def failing(self, where: Mask, error: OdeformulaError) -> Estimates:
         """With this fault for the fits `where`, unless they have one already."""
@@ -118,9 +160,7 @@ def with_fault(faults: Array, where: Mask, error: OdeformulaError) -> Array:
     return faults
 
 
-def blank_estimates(
-    problem: Problem, method: str, error: OdeformulaError, solved: bool
-) -> Estimates:
+def blank_estimates(problem: Problem, error: OdeformulaError, solved: bool) -> Estimates:
     """The record of fits that all failed."""
     fits, series, shared, q = problem.fits, problem.series, problem.shared, len(problem.system.free)
     covariance = Covariance(
@@ -133,10 +173,9 @@ def blank_estimates(
         np.ones((series, shared + q)),
     )
     return Estimates(
-        method,
         np.full(problem.lower.shape, np.nan),
         covariance,
-        np.full((fits, len(problem.noise.families)), np.nan),
+        np.full((fits, *problem.noise.free.shape), np.nan),
         np.zeros(fits, dtype=bool),
         np.full(fits, error, dtype=object),
         no_faults(fits),

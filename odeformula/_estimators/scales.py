@@ -3,7 +3,8 @@
 Terms that are added are of like size, a function's argument is near 1, and a rate turns its
 state over somewhere between once in the record and once between samples. In logarithms these
 are linear equations. Solved with random right sides, they give draws that follow any change
-of units.
+of units. An exponential of parameters and knowns has a size of its own. Data that moves about a
+level far from 0 is taken, in half the draws, to be as large as its range.
 """
 
 from __future__ import annotations
@@ -13,9 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 import sympy as sp
 
+from .._observations.conditions import dose_fields
 from .._observations.problem import Problem
-from .._solver.mesh import dose_fields
-from .._stacks import per_series
+from .._system.compiled import Linearised
+from .._system.derivatives import derivative, symbols_in
 from .._system.expansion import monomials
 from .._system.functions import Expr, Power, Step, Where
 from .._system.system import TIME, System, once_per_system
@@ -23,15 +25,16 @@ from .._types import Array
 
 _PINNED = 30.0  # the weight of a size that is measured or given
 _LOOSE = 0.15  # of a term that comes out smaller than its target, which harms nothing
+_LEVEL = 0.3  # of the data's size: a smaller range is a movement about a level
 _VAGUE = 1e-3  # of the guess that anything else is near 1
 
 
 @dataclass(frozen=True)
 class Draws:
-    parameters: Array  # (F, R, p) positive, but for moments in time
+    parameters: Array  # (F, R, p) positive, but for those that are places
     sizes: Array  # (F, R, n) of the states, on their own scale
-    moments: Array  # (p,) true for a parameter that places something in time
-    span: Array  # (F,)
+    # (F, R, p) a large step of one that is a place: a moment, a level or an exponent. Else NaN.
+    places: Array
 
 
 class _Balance:
@@ -39,7 +42,16 @@ class _Balance:
 
     def __init__(self, system: System) -> None:
         states = [state.symbol for state in system.states]
-        symbols = [*states, *system.symbols, *system.known_symbols, TIME, sp.S.One]
+        self.measured = {states[i] for i in system.measured_by}
+        self.exponentials = _exponentials(system)
+        symbols = [
+            *states,
+            *system.symbols,
+            *system.known_symbols,
+            *self.exponentials,
+            TIME,
+            sp.S.One,
+        ]
         self.places = {symbol: i for i, symbol in enumerate(symbols)}
         self.rows: list[Array] = []
         self.kinds: list[str] = []
@@ -59,6 +71,11 @@ class _Balance:
         earlier = {state.earlier: sp.S.Zero for state in system.states}
         self.observed = [self.size(q.expression.xreplace(earlier)) for q in system.observed]
         self.doses = [self.size(value) for value in system.dose_values]
+        for exponential, solved in self.exponentials.items():
+            for term in monomials(exponential.args[0]):
+                if solved is None or not term.has(system.symbols[solved]):
+                    self.add("alike", self.size(term))
+        self.constants = _constant_terms(system)
         self.moments = [
             moment
             for moment in dict.fromkeys([*system.step_times, *self.shifts])
@@ -92,7 +109,10 @@ class _Balance:
         elif expression.is_Add or isinstance(expression, Where):
             if not expression.is_Add:
                 self.size(args[0])
-            sizes = [self.size(part) for part in args[0 if expression.is_Add else 1 :] if part != 0]
+            parts = [part for part in args[0 if expression.is_Add else 1 :] if part != 0]
+            if expression.is_Add and self._is_distance(expression):
+                parts = [part for part in parts if not part.is_number]
+            sizes = [self.size(part) for part in parts]
             row = np.mean(sizes, axis=0)
             for size in sizes:
                 self.add("alike", size - row)
@@ -104,6 +124,53 @@ class _Balance:
                 timed = size[0, self.places[TIME]] == 1
                 self.add("rate" if timed else "alike", size - self.size(TIME) * timed)
         return row
+
+    def _is_distance(self, total: Expr) -> bool:
+        """Whether a sum is a measured state's distance from a number, as x − 101325 is."""
+        number, rest = total.as_coeff_Add()
+        return bool(number) and (rest if number < 0 else -rest) in self.measured
+
+
+def _exponentials(system: System) -> dict[Expr, int | None]:
+    """Those that do not vary, each with the place of any parameter that is only a term of it."""
+    whole = [*system.rates, *system.initial.values(), *system.dose_values, *system.step_times]
+    whole += [quantity.expression for quantity in system.observed]
+    steady, found = {*system.symbols, *system.known_symbols}, dict[Expr, int | None]()
+    atoms = sorted(
+        {e for part in whole for e in part.atoms(sp.exp) if symbols_in(e) <= steady}, key=str
+    )
+    for exponential in atoms:
+        slopes = [derivative(exponential.args[0], symbol) for symbol in system.symbols]
+        bare = [j for j, slope in enumerate(slopes) if slope.is_number and slope != 0]
+        hidden = dict.fromkeys(atoms, sp.Dummy())
+        outside = frozenset().union(*(symbols_in(part.xreplace(hidden)) for part in whole))
+        found[exponential] = next((j for j in bare if system.symbols[j] not in outside), None)
+    return found
+
+
+def _constant_terms(system: System) -> list[tuple[Linearised, int, int | None]]:
+    """The rates that hold a measured state, and the observed sums, each with the place of a
+    parameter that only shifts it, and with its own place among the observed, if any."""
+    states, found = (
+        [state.symbol for state in system.states],
+        list[tuple[Linearised, int, int | None]](),
+    )
+    measured, steady = (
+        [states[i] for i in system.measured_by],
+        {*system.symbols, *system.known_symbols},
+    )
+    sums: list[tuple[Expr, int | None]] = [
+        (r, None) for r in system.rates if symbols_in(r) & set(measured)
+    ]
+    sums += [(q.expression, c) for c, q in enumerate(system.observed) if not q.changes]
+    for total, c in sums:
+        held = [j for j, symbol in enumerate(system.symbols) if symbol in symbols_in(total)]
+        shifts = [j for j in held if symbols_in(derivative(total, system.symbols[j])) <= steady]
+        shifts = [j for j in shifts if j not in [taken for _, taken, _ in found]]
+        if shifts and not symbols_in(total) & system.switches.keys():
+            groups = [states, system.symbols, [TIME], system.known_symbols]
+            found.append((Linearised(groups, [total], [system.symbols[shifts[0]]]), shifts[0], c))
+    return found
 
 
 @once_per_system
@@ -133,9 +200,7 @@ def _measured_sizes(
         _PINNED if q.state is not None else 3.0 for q in system.observed
     ]
     if (doses := problem.doses) is not None:
-        amounts = dose_fields(problem, np.ones((problem.series, len(system.parameters))))[
-            :, :, 1, :1
-        ]
+        amounts = dose_fields(problem, np.ones((problem.series, len(system.parameters))))[:, :, 1:2]
         for i in np.unique(doses.state[doses.state >= 0]):
             rows.append(balance.size(system.states[i].symbol))
             sizes.append(
@@ -159,6 +224,10 @@ def draw(problem: Problem, count: int, random: np.random.Generator) -> Draws:
     short = np.minimum(gaps[np.arange(fits), np.isfinite(gaps).sum(axis=1) // 10], span / 3)
 
     pinned, sizes, weights = _measured_sizes(problem, balance, span)
+    # An exponential that sets no parameter is as large as the draw so far makes it.
+    given = [exponential for exponential, solved in balance.exponentials.items() if solved is None]
+    pinned, sizes = [*pinned, *map(balance.size, given)], sizes + [np.ones(fits)] * len(given)
+    weights += [_PINNED] * len(given)
     rows = np.array([*balance.rows, *pinned])
     kinds = np.array(balance.kinds + ["pinned"] * len(pinned))
     exponent = np.exp(random.uniform(np.log(0.4), np.log(4), count))
@@ -172,6 +241,12 @@ def draw(problem: Problem, count: int, random: np.random.Generator) -> Draws:
     target += np.isin(kinds, ("alike", "initial")) * random.normal(0, 0.9, share.shape)
     target += (kinds == "exponent") * np.log(exponent)[:, None]
     target[..., len(balance.rows) :] = np.log(sizes).T[:, None]
+    data = problem.on_own_scale(problem.values).reshape(fits, -1, problem.values.shape[2])
+    low, high = np.fmin.reduce(data, axis=1), np.fmax.reduce(data, axis=1)
+    levelled = (high - low < _LEVEL * np.maximum(-low, high)) & (high > low)
+    swings = levelled.any(axis=1)[:, None] & (np.arange(count) % 4 < 2)
+    observed = target[..., len(balance.rows) + len(system.knowns) + 1 :][..., : data.shape[2]]
+    np.copyto(observed, np.log(high - low)[:, None], where=swings[..., None] & levelled[:, None])
     target -= matrix[..., -1]
     matrix = matrix[..., :-1]
 
@@ -181,20 +256,35 @@ def draw(problem: Problem, count: int, random: np.random.Generator) -> Draws:
     absent = np.isnan(sizes[: len(system.knowns)]).reshape(-1, fits).T
     weight[:, 0] *= ~(absent @ rows[:, :, n + p : n + p + absent.shape[1]].any(axis=1).T)
     weight, target = weight * np.isfinite(target), np.nan_to_num(target)
+    knowns = problem.knowns[:: problem.group, None]
     one_sided, scale = np.isin(kinds, ("rate", "initial")), 1.0
     for _ in range(3):
         weighted = matrix.swapaxes(1, 2) * (weight * scale)[:, :, None] ** 2
         normal = weighted @ matrix + _VAGUE**2 * np.eye(matrix.shape[2])
         logs = np.linalg.solve(normal, weighted @ target[..., None])
         scale = np.where(one_sided & ((matrix @ logs)[..., 0] < target), _LOOSE, 1.0)  # type: ignore[assignment]
+        if given:
+            arguments = system.constants(tuple(exponential.args[0] for exponential in given))
+            found = arguments(np.exp(logs[..., n : n + p, 0].clip(-200, 200)), knowns)[0]
+            target[..., -len(given) :] = np.nan_to_num(found).clip(-200, 200)
     values = np.exp(np.clip(logs[..., 0], -200, 200))
     parameters = values[..., n : n + p].copy()
-    return Draws(
-        parameters,
-        values[..., :n],
-        _place_moments(problem, balance, parameters, span, random),
-        span,
+    moments = _place_moments(problem, balance, parameters, span, random)
+    draws = Draws(
+        parameters, values[..., :n], np.where(moments, span[:, None, None] / 8, np.nan * parameters)
     )
+    for exponential, j in balance.exponentials.items():
+        if j is not None:
+            value, slopes = (
+                a[:, :, 0] for a in system.constants(exponential.args)(parameters, knowns)
+            )
+            parameters[..., j] += (logs[..., balance.places[exponential], 0] - value) / slopes[
+                ..., j
+            ]
+            draws.places[..., j] = 1 / np.abs(slopes[..., j])
+    if swings.any():
+        _centre(problem, balance, draws, swings, (low + high) / 2)
+    return draws
 
 
 def _place_moments(
@@ -229,19 +319,24 @@ def _place_moments(
     return placed
 
 
-def as_coefficients(problem: Problem, parameters: Array) -> Array:
-    """The coefficients (F, P) that give all series of a fit nearly the same parameters (F, p)."""
-    if problem.coding is None:
-        return parameters
-    coding = problem.coding.reshape(problem.fits, -1, problem.shared)
-    sizes = np.abs(coding).max(axis=1, keepdims=True)
-    wanted = per_series(np.nan_to_num(parameters), problem.series).reshape(problem.fits, -1, 1)
-    solved = (np.linalg.pinv(coding / sizes) @ wanted)[..., 0] / sizes[:, 0]
-    return np.where(np.isnan(parameters)[:, owners(problem)], np.nan, solved)
+def _centre(
+    problem: Problem, balance: _Balance, draws: Draws, swings: Array, middles: Array
+) -> None:
+    """Move the constant term of each rate or observed name so that it is right at the data's middle.
 
-
-def owners(problem: Problem) -> Array:
-    """The parameter that each coefficient belongs to."""
-    if problem.coding is None:
-        return np.arange(problem.shared)
-    return np.asarray(np.abs(problem.coding).sum(axis=0).argmax(axis=0))
+    That is for draws (F, R) that `swings`: they take the data to move about some level.
+    """
+    system, parameters = problem.system, draws.parameters
+    centres = np.zeros((problem.fits, 1, len(system.states)))
+    for i, c in system.measured_by.items():
+        centres[:, 0, i] = middles[:, c]
+    others = problem.t0[:: problem.group, None, None], problem.knowns[:: problem.group, None]
+    for function, j, c in balance.constants:
+        value, slopes = (a[:, :, 0] for a in function(centres, parameters, *others))
+        moved = (
+            parameters[..., j]
+            - (value - (0 if c is None else middles[:, None, c])) / slopes[..., 0]
+        )
+        chosen = swings & np.isfinite(moved)
+        draws.places[..., j] = np.where(chosen, parameters[..., j], np.nan)
+        parameters[..., j] = np.where(chosen, moved, parameters[..., j])

@@ -118,7 +118,7 @@ def _test(small: Fitted, large: Fitted) -> dict[str, float]:
         "pvalue": special.chdtrc(extra, max(ratio, 0.0)),
     }
     one_sigma = all(
-        n.count == 1 and n.estimated.all() and n.sigmas.all() and not n.spline for n in noises
+        n.count == 1 and n.estimated.all() and n.gaussian.all() and not n.spline for n in noises
     )
     if one_sigma and large.problem.sides is None:
         test["F"] = max(small.ssr[0] / large.ssr[0] - 1, 0.0) * large.df_resid[0] / extra

@@ -11,13 +11,15 @@ import numpy as np
 
 from .. import _limits
 from .._errors import FitError, listed, warn
+from .._estimators.iterative.local import refit
 from .._estimators.methods import METHODS, Recipe
 from .._estimators.records import Estimates
 from .._observations.problem import Problem
 from .._observations.request import one_of, whole_number
 from .._stacks import put, take
 from .._types import Array
-from .batches import batch_sizes, run_batches, seed_sequence
+from .._workers import run_batches, seed_sequence
+from .batches import batch_sizes
 from .fitted import Fitted, check_alpha, percent
 from .sampling import as_measured, noisy, require_residuals, resampled
 
@@ -49,6 +51,8 @@ class Replicates:
 def refit_recipe(fitted: Fitted) -> Recipe:
     """The fit's recipe, with what it chose from the data held, and no clustering to pay for."""
     options = fitted.recipe.options | fitted.estimates.settled | {"cov_type": "nonrobust"}
+    if not fitted.direct:
+        options |= {"disp": False, "n_jobs": 1, "starts": None}
     return replace(fitted.recipe, options=options)
 
 
@@ -62,7 +66,7 @@ def bootstrap(
     if kind == "residual":
         require_residuals(problem, fitted.means)
     sizes = batch_sizes(replicates, problem, fitted.direct)
-    centre = replace(fitted.estimates, means=fitted.means, states=fitted.states)
+    centre = replace(fitted.estimates, means=fitted.means, states=fitted.anchors)
     shared = problem, refit_recipe(fitted), centre, kind
     batches = ((*shared, child, size) for child, size in zip(seeds.spawn(len(sizes)), sizes))
     results = run_batches(_replicate, batches, sizes, n_jobs, "bootstrap")
@@ -124,25 +128,24 @@ def _replicate(
 ) -> tuple[Array, Array]:
     """The unknowns and the faults of `count` refits."""
     assert centre.means is not None
-    draws = KINDS[kind](problem, centre.means, centre.spread, np.random.default_rng(seed), count)
+    draws = KINDS[kind](problem, centre.means, centre.noise, np.random.default_rng(seed), count)
     estimates = _refit(as_measured(problem, draws), recipe, centre)
     return estimates.unknowns, estimates.faults
 
 
 def _refit(stack: Problem, recipe: Recipe, centre: Estimates) -> Estimates:
-    """An iterative method goes on from the fit, and tries its whole search where that fails."""
-    resume = METHODS[recipe.method].resume
-    if resume is None:
+    """An iterative method goes on from the fit, and tries its whole search where that fails.
+
+    The centre has states only if the fit needs multiple shooting.
+    """
+    method = METHODS[recipe.method]
+    if method.direct:
         return recipe.run(stack)
-    assert centre.states is not None
-    unknowns, states, spread = (
-        take(array, [0] * stack.fits, 1)
-        for array in (centre.unknowns, centre.states, centre.spread)
+    estimates = refit(
+        stack, *take([centre.unknowns, centre.noise, centre.states], [0] * stack.fits, 1)
     )
-    with np.errstate(all="ignore"):
-        estimates = resume(stack, unknowns, states, spread)
     failed = ~estimates.converged
-    if recipe.method == "ml" and centre.converged.all() and failed.any():
+    if method.searches and centre.converged.all() and failed.any():
         again = replace(recipe, start=centre.unknowns).run(stack.pick(failed))
         estimates = put(estimates, failed, again, stack.fits)
     return estimates

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from scipy import special
 
 from .._errors import FitError, warn
 from .._observations import windows
 from .._observations.forecast import at_times
 from .._observations.problem import Problem
-from .._solver.integrate import evaluate, solve
+from .._solver.solve import Guide, evaluate, solve, speed
 from .._stacks import per_series
 from .._system.noise import FAMILIES, Family
 from .._system.system import Quantity
@@ -19,10 +21,6 @@ from .._system.transforms import IDENTITY, LOG, Transform
 from .._types import Array
 from .fitted import Fitted, check_alpha
 
-Function = Callable[[Problem, Array], Array]  # of a stack and its unknowns, to (S, ...)
-
-_STEP = 1e-3  # of a standard error: a curve is linear over it, and moves well above its tolerance
-_JUMP = 10  # a smooth curve's two one-sided differences are this far apart only if both are nil
 _TINY = 1e-12  # keeps a count's mean and dispersion off 0
 
 
@@ -36,19 +34,48 @@ def values_at(
 
     `anchors` are times (S, A) and states (S, A, n) from which the solver starts afresh.
     """
-    count, restarts = problem.times.shape[1], None
+    count, guide = problem.times.shape[1], None
     opens = _openings(problem, quantities)
     if anchors is not None:
         times, states = anchors
-        problem = at_times(problem, np.concatenate([problem.times, times], axis=1))
-        restarts = np.pad(states, ((0, 0), (count, 0), (0, 0)), constant_values=np.nan)
+        problem = at_times(problem, np.concatenate([times, problem.times], axis=1))
+        states = np.pad(states, ((0, 0), (0, count), (0, 0)), constant_values=np.nan)
+        guide = Guide(states, np.ones(problem.series))
         if opens is not None:
-            opens = np.pad(opens, ((0, 0), (0, times.shape[1]), (0, 0)), "edge")
-    problem = replace(problem, openings=opens)
+            opens = np.pad(opens, ((0, 0), (times.shape[1], 0), (0, 0)), "edge")
+    return _solved(replace(problem, openings=opens), unknowns, quantities, False, guide)[0][
+        :, -count:
+    ]
+
+
+def linearised_at(problem: Problem, unknowns: Array, quantities: Sequence[Quantity]) -> list[Array]:
+    """The same, and the gradients (S, N, k, P + q) in the coefficients and a series' own states."""
+    problem = replace(problem, openings=_openings(problem, quantities))
+    values, slopes = _solved(problem, unknowns, quantities, True, None)
+    return [values, problem.in_unknowns(slopes, unknowns)]
+
+
+def speed_at(problem: Problem, unknowns: Array, quantity: Quantity) -> Array:
+    """The quantity's derivative in time (S, N), as it is just before any jump."""
+    problem = replace(problem, openings=_openings(problem, [quantity]))
     with np.errstate(all="ignore"):
-        mesh, states = solve(problem, unknowns, anchors=restarts)
-        values = evaluate(problem, quantities, mesh, problem.parameters(unknowns), states)[0]
-    return (values if opens is None else np.where(np.isnan(opens), np.nan, values))[:, :count]
+        return speed(problem, quantity, solve(problem, unknowns))
+
+
+def _solved(
+    problem: Problem,
+    unknowns: Array,
+    quantities: Sequence[Quantity],
+    slopes: bool,
+    guide: Guide | None,
+) -> tuple[Array, Any]:
+    with np.errstate(all="ignore"):
+        values, gradients = evaluate(
+            problem, quantities, solve(problem, unknowns, slopes, guide=guide)
+        )
+    if problem.openings is not None:
+        values[np.isnan(problem.openings)] = np.nan
+    return values, gradients
 
 
 def _openings(problem: Problem, quantities: Sequence[Quantity]) -> Array | None:
@@ -76,46 +103,11 @@ def require_solved(problem: Problem, values: Array) -> None:
 
 
 def warn_if_start_is_assumed(fitted: Fitted) -> None:
-    if fitted.system.free and not fitted.estimates.estimates_initial:
+    if fitted.system.free and fitted.method.smooths:
         warn(
             f'The method "{fitted.recipe.method}" takes the initial states from its smoothed '
             'curves as if exact, so these standard errors are too small. Use method="ml".'
         )
-
-
-def _steps(fitted: Fitted, problem: Problem) -> Array:
-    """Difference steps (F, unknowns): small against an estimate and its error, yet not rounded."""
-    units, shared = fitted.estimates.covariance.units, problem.shared
-    units = problem.joined(units[:: problem.group, :shared], units[:, shared:])
-    reach = np.where(np.isfinite(fitted.errors), fitted.errors, units)
-    size = np.abs(fitted.estimates.unknowns)
-    steps = _STEP * np.minimum(reach, size + _STEP * reach)
-    return np.maximum(steps, _STEP**2 * size).clip(1e-300)
-
-
-def gradients(fitted: Fitted, problem: Problem, function: Function) -> Array:
-    """Central differences (S, ..., P + q) in the shared coefficients and a series' own states."""
-    unknowns, shared, q = fitted.estimates.unknowns, problem.shared, len(problem.system.free)
-    centre = function(problem, unknowns)
-    if not shared + q:
-        return np.zeros((*centre.shape, 0))
-    steps = _steps(fitted, problem)
-    by_series = np.hstack([per_series(steps[:, :shared], problem.series), problem.own(steps)])
-    # No series depends on another's initial states, so one difference serves them all.
-    direction = np.concatenate([np.arange(shared), shared + np.tile(np.arange(q), problem.group)])
-    columns = []
-    for j in range(shared + q):
-        step = steps * (direction == j)
-        up, down = function(problem, unknowns + step), function(problem, unknowns - step)
-        columns.append((_smooth_change(up - centre, centre - down).T / by_series[:, j]).T)
-    return np.stack(columns, axis=-1)
-
-
-def _smooth_change(forward: Array, backward: Array) -> Array:
-    """Their mean; or the smaller, where the other step moved a dose or a step past the time."""
-    smaller = np.where(np.abs(forward) < np.abs(backward), forward, backward)
-    jumped = np.abs(forward - backward) > _JUMP * np.abs(smaller)
-    return np.where(jumped, smaller, (forward + backward) / 2)
 
 
 def standard_errors(fitted: Fitted, slopes: Array) -> Array:
@@ -138,9 +130,10 @@ class Bands:
     def of(
         cls, fitted: Fitted, problem: Problem, quantities: Sequence[Quantity], changed: bool = False
     ) -> Bands:
-        slopes = gradients(fitted, problem, lambda p, u: values_at(p, u, quantities))
+        slopes = linearised_at(problem, fitted.estimates.unknowns, quantities)[1]
         values = predicted(fitted, problem, quantities, changed)
-        return cls(fitted, quantities, values, standard_errors(fitted, slopes))
+        errors = np.where(np.isnan(values), np.nan, standard_errors(fitted, slopes))
+        return cls(fitted, quantities, values, errors)
 
     def limits(self, alpha: float, observations: bool, weights: Array | None = None) -> Array:
         """(2, S, N, k) for the curves, or for new observations: NaN for what is not observed.
@@ -148,7 +141,9 @@ class Bands:
         The observations have `weights` (S, N, c), or else unit weight.
         """
         observed, out = self.fitted.system.observed, np.full((2, *self.values.shape), np.nan)
-        spreads = per_series(self.fitted.estimates.spread, len(self.values))[:, None]
+        cells = replace(self.fitted.problem, weights=weights).cell_noise(
+            self.fitted.estimates.noise
+        )
         for k, quantity in enumerate(self.quantities):
             value, error = self.values[..., k], self.errors[..., k]
             with np.errstate(all="ignore"):
@@ -157,11 +152,13 @@ class Bands:
                 elif quantity in observed:
                     c = observed.index(quantity)
                     family = self.fitted.problem.noise.families[c]
-                    spread = spreads[..., c] / (1 if weights is None else np.sqrt(weights[..., c]))
+                    noise = cells[..., c]
                     out[..., k] = (
-                        _count_limits(alpha, family, value, error, spread)
+                        _count_limits(alpha, family, value, error, noise)
                         if family.counts
-                        else self._normal(alpha, family.scale, value, error, spread)
+                        else self._normal(
+                            alpha, family.scale, value, error, _reach(alpha, family, value, noise)
+                        )
                     )
         return out
 
@@ -187,9 +184,17 @@ class Bands:
         return np.where((reach == 0) | (scale.unitless & (value == 0)), value, ends)
 
 
-def _count_limits(alpha: float, family: Family, mean: Array, error: Array, spread: Array) -> Array:
+def _reach(alpha: float, family: Family, value: Array, noise: Array) -> Array:
+    """The deviation of the normal noise that has the same central interval as the family's."""
+    mean, level = family.scale.forward(value), np.array(1 - check_alpha(alpha) / 2)
+    if family.gaussian:
+        return np.asarray(noise[0])
+    return np.asarray((family.quantile(level, mean, noise) - mean) / special.ndtri(level))
+
+
+def _count_limits(alpha: float, family: Family, mean: Array, error: Array, noise: Array) -> Array:
     """Quantiles (2, S, N) of a count, with the curve's own uncertainty as further dispersion."""
     mean = np.maximum(mean, _TINY)
-    dispersion = (family.deviation(mean, spread) ** 2 - mean + error**2) / mean**2
+    dispersion = (family.deviation(mean, noise) ** 2 - mean + error**2) / mean**2
     levels = np.array([check_alpha(alpha) / 2, 1 - alpha / 2])[:, None, None]
-    return FAMILIES["negbin"].quantile(levels, mean, dispersion.clip(_TINY))
+    return FAMILIES["negbin"].quantile(levels, mean, dispersion.clip(_TINY)[None])

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -18,9 +20,9 @@ from .._system.functions import Expr
 from .._system.system import Quantity
 from .._types import Array
 from .curves import (
-    Function,
-    gradients,
+    linearised_at,
     require_solved,
+    speed_at,
     standard_errors,
     values_at,
     warn_if_start_is_assumed,
@@ -29,35 +31,47 @@ from .fitted import Fitted
 
 _CURVE = "@"  # before the name in a call that is a state or shorthand at a time
 
+# From a stack and its unknowns: a value (S,) and, if asked for, its gradient (S, P + q).
+Leaf = Callable[[Problem, Array, bool], tuple[Array, Any]]
+
 
 @dataclass(frozen=True)
 class Derived:
-    """Arithmetic over `leaves`, each a function of a stack and its unknowns, by series."""
+    """Arithmetic over `leaves`, and itself a leaf."""
 
-    leaves: list[Function]
+    leaves: list[Leaf]
     outer: Linearised
     particular: dict[int, int]  # leaves that are one series' initial state, and which unknown
 
-    def parts(self, problem: Problem, unknowns: Array) -> tuple[Array, Array]:
-        """The value (S,), and its derivatives (S, leaves)."""
-        values = np.empty((problem.series, len(self.leaves)))
-        for i, leaf in enumerate(self.leaves):
-            values[:, i] = leaf(problem, unknowns)
-        value, slopes = self.outer(values)
-        return value[:, 0], slopes[:, 0]
+    def parts(self, problem: Problem, unknowns: Array, slopes: bool) -> tuple[Array, Array, Array]:
+        """The value, its gradient without the particular leaves, and its slopes (S, leaves)."""
+        found = [leaf(problem, unknowns, slopes) for leaf in self.leaves]
+        values = np.array([value for value, _ in found]).reshape(len(found), problem.series)
+        value, outer = self.outer(values.T)
+        gradient = _gradient(problem)
+        for i, (_, inner) in enumerate(found if slopes else []):
+            if i not in self.particular:
+                gradient += outer[:, 0, i, None] * inner
+        return value[:, 0], gradient, outer[:, 0]
 
-    def __call__(self, problem: Problem, unknowns: Array) -> Array:
-        return self.parts(problem, unknowns)[0]
+    def __call__(self, problem: Problem, unknowns: Array, slopes: bool) -> tuple[Array, Array]:
+        return self.parts(problem, unknowns, slopes)[:2]
+
+    def values(self, problem: Problem, unknowns: Array) -> Array:
+        return self.parts(problem, unknowns, False)[0]
+
+
+def _gradient(problem: Problem, place: int | None = None) -> Array:
+    """(S, P + q) zeros, with 1 at a place."""
+    gradient = np.zeros((problem.series, problem.shared + len(problem.system.free)))
+    if place is not None:
+        gradient[:, place] = 1
+    return gradient
 
 
 def estimate(fitted: Fitted, derived: Derived) -> tuple[Array, Array]:
     """The value and standard error (S,) in each series."""
-    problem, shared = fitted.problem, fitted.problem.shared
-    value, outer = derived.parts(problem, fitted.estimates.unknowns)
-    slopes = np.zeros((problem.series, shared + len(problem.system.free)))
-    for i, leaf in enumerate(derived.leaves):
-        if i not in derived.particular:
-            slopes += outer[:, i, None] * gradients(fitted, problem, leaf)
+    value, slopes, outer = derived.parts(fitted.problem, fitted.estimates.unknowns, True)
     errors = standard_errors(fitted, slopes[:, None])[:, 0]
     if derived.particular:
         errors = _errors_across_series(fitted, derived, slopes, outer)
@@ -82,20 +96,30 @@ def read(fitted: Fitted, text: str) -> Derived:
     return _Reader(fitted).derived(parse_text(text))
 
 
-def _known(k: int) -> Function:
-    return lambda problem, _: problem.knowns[:, k]
+def _given(value: Callable[[Problem], Array]) -> Leaf:
+    return lambda problem, *_: (value(problem), _gradient(problem))
 
 
-def _parameter(j: int) -> Function:
-    return lambda problem, unknowns: problem.parameters(unknowns)[:, j]
+def _known(k: int) -> Leaf:
+    return _given(lambda problem: problem.knowns[:, k])
 
 
-def _own_state(j: int) -> Function:
-    return lambda problem, unknowns: problem.own(unknowns)[:, j]
+def _local(j: int) -> Leaf:
+    """The j-th of a series' parameters and own initial states."""
+
+    def leaf(problem: Problem, unknowns: Array, slopes: bool) -> tuple[Array, Any]:
+        values = np.hstack([problem.parameters(unknowns), problem.own(unknowns)])
+        seeds = np.broadcast_to(np.eye(values.shape[1])[j], values.shape)
+        return values[:, j], problem.in_unknowns(seeds, unknowns) if slopes else None
+
+    return leaf
 
 
-def _unknown(j: int) -> Function:
-    return lambda problem, unknowns: per_series(unknowns[:, j], problem.series)
+def _unknown(j: int) -> Leaf:
+    return lambda problem, unknowns, _: (
+        per_series(unknowns[:, j], problem.series),
+        _gradient(problem, j if j < problem.shared else None),
+    )
 
 
 class _Reader:
@@ -106,22 +130,22 @@ class _Reader:
         self.quantities = {quantity.name: quantity for quantity in fitted.system.quantities}
         self.named = self._named()
 
-    def _named(self) -> dict[str, Function]:
+    def _named(self) -> dict[str, Leaf]:
         study, system = self.study, self.fitted.system
         varying = {entry.known for entry in study.problem.inputs}
-        named: dict[str, Function] = {"t0": lambda problem, _: problem.t0}
+        named: dict[str, Leaf] = {"t0": _given(lambda problem: problem.t0)}
         for k, known in enumerate(system.knowns):
             if known.kind in ("fixed", "column") and k not in varying:
                 named[known.name] = _known(k)
-        named |= {name: _parameter(j) for j, name in enumerate(system.parameters)}
-        if self.fitted.estimates.estimates_initial:
-            named |= {name: _own_state(j) for j, name in enumerate(study.own_names)}
+        named |= {name: _local(j) for j, name in enumerate(system.parameters)}
+        if not self.fitted.method.smooths:
+            named |= {n: _local(j) for j, n in enumerate(study.own_names, len(system.parameters))}
         for j, name in enumerate(self.fitted.names):
             named.setdefault(name, _unknown(j))
         return named
 
     def derived(self, node: Node) -> Derived:
-        leaves: dict[str, tuple[Expr, Function]] = {}
+        leaves: dict[str, tuple[Expr, Leaf]] = {}
 
         def resolve(leaf: Node) -> Expr:
             if leaf.kind == "call" and not leaf.text.startswith(_CURVE):
@@ -151,10 +175,10 @@ class _Reader:
             return replace(node, text=_CURVE + node.text)
         return replace(node, args=tuple(map(self.marked, node.args)))
 
-    def leaf(self, node: Node) -> Function:
+    def leaf(self, node: Node) -> Leaf:
         if node.kind == "string":
             time = self.study.clock.convert(node.text, "`derive`")[0]
-            return lambda problem, _: np.full(problem.series, time)
+            return _given(lambda problem: np.full(problem.series, time))
         if node.kind == "call":
             if len(node.args) != 1:
                 raise node.span.error("A state or shorthand takes one time, as in AUC(24).")
@@ -175,7 +199,7 @@ class _Reader:
             raise node.span.error(f"{node.text!r} changes in time. Say when: {node.text}(24).")
         return self.curve(quantity, self.named["t0"], node)
 
-    def curve(self, quantity: Quantity, time: Function, node: Node) -> Function:
+    def curve(self, quantity: Quantity, time: Leaf, node: Node) -> Leaf:
         fitted = self.fitted
         states = fitted.system.quantities[: len(fitted.system.states)]
         if quantity.changes and quantity.window is None:
@@ -187,14 +211,18 @@ class _Reader:
         if node.args:
             warn_if_start_is_assumed(fitted)
 
-        def value(problem: Problem, unknowns: Array) -> Array:
-            times = time(problem, unknowns)
+        def leaf(problem: Problem, unknowns: Array, slopes: bool) -> tuple[Array, Any]:
+            times, delay = time(problem, unknowns, slopes)
             later = at_times(problem, np.where(np.isnan(times), problem.t0, times)[:, None])
             if central := unknowns is fitted.estimates.unknowns:
                 check_times(self.study, later)
-            values = values_at(later, unknowns, [quantity, *states])
+            values, gradient = values_at(later, unknowns, [quantity, *states]), None
             if central and problem.fits == 1:
                 require_solved(later, values[..., 1:])
-            return np.where(times >= problem.t0, values[:, 0, 0], np.nan)
+            if slopes:
+                gradient = linearised_at(later, unknowns, [quantity])[1][:, 0, 0]
+                if delay.any():  # the time itself is estimated
+                    gradient += delay * speed_at(later, unknowns, quantity)[:, :1]
+            return np.where(times >= problem.t0, values[:, 0, 0], np.nan), gradient
 
-        return value
+        return leaf

@@ -14,7 +14,8 @@ from .._estimators.records import Estimates
 from .._observations.problem import Problem
 from .._observations.study import Study
 from .._stacks import join, take
-from .batches import batch_sizes, run_batches
+from .._workers import run_batches
+from .batches import batch_sizes
 from .fitted import Fitted
 
 

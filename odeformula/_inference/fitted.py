@@ -11,18 +11,20 @@ from scipy import special
 from .._errors import FitError
 from .._estimators import likelihood
 from .._estimators.clusters import used_series
-from .._estimators.iterative.ml import from_start
-from .._estimators.iterative.starts import measured_states
-from .._estimators.methods import METHODS, Recipe
-from .._estimators.records import Estimates
+from .._estimators.iterative.local import check_size
+from .._estimators.iterative.ml import fit_near
+from .._estimators.methods import METHODS, Method, Recipe
+from .._estimators.records import Estimates, NotUnique, Optima
 from .._observations.problem import Problem
 from .._observations.request import finite_number
 from .._observations.study import Study
-from .._solver.integrate import solved_means
+from .._solver.solve import RTOL, observe, solve, solved_means
 from .._system.system import System
 from .._types import Array
 
 _STRAYS = 0.02  # of σ: how far one solve from t0 may end up from the fitted curve
+_STACK_RTOL = 1e-7  # for the `ssr` of many direct fits, whose own error is far greater
+_JACOBIAN_RTOL = 1e-8
 _POLISHED_CELLS = 50_000  # beyond this, finding the optimum would slow a direct fit's summary
 
 
@@ -53,13 +55,33 @@ class Fitted:
         return self.problem.system
 
     @property
+    def method(self) -> Method:
+        return METHODS[self.recipe.method]
+
+    @property
     def direct(self) -> bool:
-        return METHODS[self.recipe.method].direct
+        return self.method.direct
+
+    @property
+    def status(self) -> list[str]:
+        return [
+            "converged"
+            if fault is None
+            else "not unique"
+            if isinstance(fault, NotUnique)
+            else "not converged"
+            for fault in self.estimates.faults
+        ]
+
+    @property
+    def optima(self) -> Optima:
+        """Of a single fit."""
+        return self.estimates.optima[0] or Optima.only(self.estimates.unknowns[0])
 
     @property
     def count(self) -> int:
         """How many of the unknowns, from the first, are estimates."""
-        return self.problem.unknowns if self.estimates.estimates_initial else self.problem.shared
+        return self.problem.shared if self.method.smooths else self.problem.unknowns
 
     @property
     def names(self) -> list[str]:
@@ -86,7 +108,7 @@ class Fitted:
     def degrees(self) -> Array:
         """Of the t distribution (F,) for intervals; infinite where no σ was estimated."""
         noise = self.problem.noise
-        degrees = self.df_resid if (noise.estimated & noise.sigmas).any() else np.inf
+        degrees = self.df_resid if (noise.estimated & noise.gaussian).any() else np.inf
         if self.estimates.clustered.any():
             degrees = np.where(self.estimates.clustered, used_series(self.problem) - 1, degrees)
         return np.broadcast_to(degrees, self.problem.fits).astype(float)
@@ -119,7 +141,15 @@ class Fitted:
     @cached_property
     def solved(self) -> tuple[Array, Array]:
         """Means and states by row, from one solve that starts at t0."""
-        return solved_means(self.problem, self.estimates.unknowns)
+        rtol = RTOL if self.problem.fits == 1 else _STACK_RTOL
+        return solved_means(self.problem, self.estimates.unknowns, rtol)
+
+    @cached_property
+    def jacobian(self) -> Array:
+        """The derivatives (S, N, c, p + q) of the means, in each series' parameters and states."""
+        with np.errstate(all="ignore"):
+            path = solve(self.problem, self.estimates.unknowns, True, _JACOBIAN_RTOL)
+            return np.asarray(observe(self.problem, path)[1])
 
     @property
     def means(self) -> Array:
@@ -141,12 +171,11 @@ class Fitted:
         problem, estimates = self.problem, self.estimates
         if problem.values.size > _POLISHED_CELLS or not np.isfinite(estimates.unknowns).all():
             return None
-        rows, spread = measured_states(problem), estimates.spread
-        with np.errstate(all="ignore"):
-            try:
-                found = from_start(problem, estimates.unknowns, rows, spread, "nonrobust")
-            except FitError:  # the mesh would be too large
-                return None
+        try:
+            check_size(problem)
+        except FitError:
+            return None
+        found = fit_near(problem, estimates.unknowns, estimates.noise[..., 0])
         best = Fitted(self.study, problem, Recipe("ml", {}, None), found)
         return best if found.converged[0] and best.has_curve else None
 
@@ -160,7 +189,7 @@ class Fitted:
         ):
             return None
         with np.errstate(all="ignore"):
-            curvature = likelihood.slopes(self.problem, self.means, self.estimates.spread)[1]
+            curvature = likelihood.slopes(self.problem, self.means, self.estimates.noise)[1]
             gap = np.abs(self.solved[0] - self.means) - 1e-6 * likelihood.data_sizes(self.problem)
             strays = ~(gap * np.sqrt(curvature) <= _STRAYS) & self.problem.measured
         return self.estimates.states if strays.any() else None
@@ -177,11 +206,11 @@ class Fitted:
     @cached_property
     def llf(self) -> Array:
         with np.errstate(all="ignore"):
-            return likelihood.log_likelihood(self.problem, self.means, self.estimates.spread)
+            return likelihood.log_likelihood(self.problem, self.means, self.estimates.noise)
 
     @property
     def size(self) -> int:
-        """How many numbers each fit estimates, spreads included."""
+        """How many numbers each fit estimates, noise parameters included."""
         return self.count + self.problem.noise.count
 
     @property
@@ -206,11 +235,11 @@ class Fitted:
     def standardised(self) -> Array:
         """Deviance residuals, which are close to standard normal under any family."""
         problem, out = self.problem, np.empty(self.means.shape)
-        spreads = problem.cell_spreads(self.estimates.spread)
+        cells = problem.cell_noise(self.estimates.noise)
         with np.errstate(all="ignore"):
             for c, family in enumerate(problem.noise.families):
-                y, mean, spread = problem.values[..., c], self.means[..., c], spreads[..., c]
-                excess = family.cost(y, mean, spread, None) - family.cost(y, y, spread, None)
+                y, mean, noise = problem.values[..., c], self.means[..., c], cells[..., c]
+                excess = family.cost(y, mean, noise, None) - family.cost(y, y, noise, None)
                 out[..., c] = np.sign(self.residuals[..., c]) * np.sqrt(2 * np.maximum(excess, 0))
         return out
 

@@ -12,7 +12,8 @@ from .._errors import FormulaError
 from .._estimators.methods import Recipe
 from .._observations.study import Study
 from .._types import Array
-from .batches import largest_batch, run_batches
+from .._workers import run_batches
+from .batches import largest_batch
 from .fitted import Fitted
 from .sampling import as_measured, noisy
 
@@ -28,7 +29,7 @@ class Level:
     recipes: dict[str, Recipe]
     truth: Array  # (unknowns,)
     means: Array  # (S, N, c)
-    spread: Array  # (1, c)
+    noise: Array  # (1, c, k)
 
 
 def run_levels(
@@ -59,7 +60,7 @@ def _batch(
 ) -> pd.DataFrame:
     """Replicates `first` onwards, drawn once and fitted by every method."""
     study, frames = level.study, []
-    draws = noisy(study.problem, level.means, level.spread, np.random.default_rng(seed), count)
+    draws = noisy(study.problem, level.means, level.noise, np.random.default_rng(seed), count)
     stack = as_measured(study.problem, draws)
     for label, recipe in level.recipes.items():
         fitted = Fitted(study, stack, recipe, recipe.run(stack))

@@ -9,8 +9,8 @@ import numpy as np
 
 from .._errors import listed, warn
 from .._estimators import likelihood
-from .._estimators.iterative.ml import from_start
-from .._stacks import take
+from .._estimators.iterative.local import refit
+from .._stacks import join, take
 from .._types import Array
 from .fitted import Fitted
 
@@ -53,8 +53,8 @@ class _Point:
     value: float
     tau: float
     unknowns: Array
-    states: Array
-    spread: Array
+    anchors: Array | None
+    noise: Array
 
 
 def _on_line(first: _Point, second: _Point, value: float) -> Array:
@@ -86,7 +86,7 @@ class _Walker:
         self.flat = not np.isfinite(error)
         self.first = 0.3 * (abs(self.centre) or 1.0) if self.flat else _STRIDE * error
         self.step, self.shrink, self.may_cross = self.first, 2.0, False
-        self.path = [_Point(self.centre, 0.0, best.unknowns[0], fitted.states, best.spread[0])]
+        self.path = [_Point(self.centre, 0.0, best.unknowns[0], fitted.anchors, best.noise[0])]
         self.inside = 0  # the last point of the path before τ passes the cutoff
         self.values, self.taus = [self.centre], [0.0]
         self.retreats, self.slope = 0, np.nan
@@ -275,19 +275,18 @@ def _refit(
 
 def _held_fits(fitted: Fitted, places: Array, values: Array, starts: list[_Point]) -> list[_Point]:
     count = len(places)
-    stack = fitted.problem.pick([0] * count)
-    lower, upper = stack.lower.copy(), stack.upper.copy()
-    lower[range(count), places] = upper[range(count), places] = values
-    stack = replace(stack, lower=lower, upper=upper)
-    unknowns = np.clip([start.unknowns for start in starts], lower, upper)
-    states = np.concatenate([start.states for start in starts])
-    spread = np.array([start.spread for start in starts])
+    held = np.arange(fitted.problem.unknowns) == places[:, None]
+    stack = fitted.problem.pick([0] * count).holding(held, values[:, None])
+    unknowns = np.clip([start.unknowns for start in starts], stack.lower, stack.upper)
+    anchors = join([start.anchors for start in starts])
+    noise = np.array([start.noise for start in starts])
     with np.errstate(all="ignore"):
-        found = from_start(stack, unknowns, states, spread, "nonrobust")
-        assert found.means is not None and found.states is not None
-        taus = _tau(fitted, likelihood.log_likelihood(stack, found.means, found.spread))
+        found = refit(stack, unknowns, noise, anchors)
+        assert found.means is not None
+        taus = _tau(fitted, likelihood.log_likelihood(stack, found.means, found.noise))
+    anchors = None if anchors is None else found.states
     return [
-        _Point(value, tau, found.unknowns[i], take(found.states, [i], count), found.spread[i])
+        _Point(value, tau, found.unknowns[i], take(anchors, [i], count), found.noise[i])
         for i, (value, tau) in enumerate(zip(values.tolist(), taus.tolist()))
     ]
 
@@ -295,7 +294,7 @@ def _held_fits(fitted: Fitted, places: Array, values: Array, starts: list[_Point
 def _tau(fitted: Fitted, llf: Array) -> Array:
     """With an estimated σ this is R's √((S − Ŝ)/s²), which follows t; else √deviance."""
     deviance, noise = 2 * (fitted.llf - llf), fitted.problem.noise
-    if (noise.estimated & noise.sigmas).any() and not noise.spline:
+    if (noise.estimated & noise.gaussian).any() and not noise.spline:
         each = np.minimum(deviance / fitted.problem.counts.sum(), 600)  # exp must not overflow
         deviance = fitted.df_resid * np.expm1(each)
     return np.asarray(np.sign(deviance) * np.sqrt(np.abs(deviance)))

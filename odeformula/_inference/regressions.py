@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from .._estimators import _statsmodels
-from .._estimators.direct.bcls import prepare
 from .._estimators.direct.plan import Regression
 from .._estimators.direct.regression import coefficient_places, equation_rows
 from .._estimators.direct.schemes import Scheme
@@ -25,16 +24,11 @@ class Design(NamedTuple):
 
 def _scheme(fitted: Fitted) -> tuple[Scheme, Array]:
     """The fit's scheme, built again, and the scales (n, S, 1) of its equations."""
-    method, options, problem = fitted.recipe.method, fitted.recipe.options, fitted.problem
+    assert fitted.method.scheme is not None
     with np.errstate(all="ignore"):
-        if method != "psls":
-            prepared = prepare(problem, options.get("quadrature", "trapezoid"), method == "bcls")
-            return prepared.scheme, prepared.scales
-        from .._estimators.direct.psls import build_scheme
-
-        widths = fitted.estimates.settled["bandwidth"]
-        scheme, prepared = build_scheme(problem, widths, "numpy", options.get("smooth", "terms"))
-    return scheme, prepared.scales
+        return fitted.method.scheme(
+            fitted.problem, fitted.recipe.options | fitted.estimates.settled
+        )
 
 
 def _column_names(fitted: Fitted, scheme: Scheme, regression: Regression) -> list[str]:

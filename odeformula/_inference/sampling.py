@@ -16,10 +16,10 @@ _FEWEST_RESIDUALS = 3  # two, once centred and scaled, are always -1 and 1
 
 
 def noisy(
-    problem: Problem, means: Array, spread: Array, random: np.random.Generator, count: int
+    problem: Problem, means: Array, noise: Array, random: np.random.Generator, count: int
 ) -> Array:
     """`count` draws (count, S, N, c) of a single fit's cells, on the noise's scale."""
-    spreads, out = problem.cell_spreads(spread), np.empty((count, *means.shape))
+    cells, out = problem.cell_noise(noise), np.empty((count, *means.shape))
     for c, family in enumerate(problem.noise.families):
         mean = np.nan_to_num(means[..., c])
         drawable = mean.min() >= _NEGATIVE * np.abs(mean).max() and mean.max() < _LARGEST_COUNT
@@ -28,14 +28,14 @@ def noisy(
                 f"Counts of {problem.system.observed[c].name!r} cannot be drawn: "
                 f"its curve is negative or beyond {_LARGEST_COUNT:g}."
             )
-        out[..., c] = family.draw(random, np.broadcast_to(mean, out.shape[:-1]), spreads[..., c])
+        out[..., c] = family.draw(random, np.broadcast_to(mean, out.shape[:-1]), cells[..., c])
     return np.where(np.isnan(means), np.nan, out)
 
 
 def require_residuals(problem: Problem, means: Array) -> None:
     """Refuse a fit whose residuals cannot stand for its noise."""
     mend = 'Use kind="parametric".'
-    if not problem.noise.sigmas.all() or problem.sides is not None:
+    if not problem.noise.gaussian.all() or problem.sides is not None:
         raise FitError(f"Counts and censored values leave no residuals to exchange. {mend}")
     for c, quantity in enumerate(problem.system.observed):
         residuals = (problem.values - means)[..., c][problem.measured[..., c]]
@@ -47,10 +47,10 @@ def require_residuals(problem: Problem, means: Array) -> None:
 
 
 def resampled(
-    problem: Problem, means: Array, spread: Array, random: np.random.Generator, count: int
+    problem: Problem, means: Array, noise: Array, random: np.random.Generator, count: int
 ) -> Array:
     """As `noisy`, with each name's weighted residuals, centred and scaled to σ, as the noise."""
-    spreads = np.broadcast_to(problem.cell_spreads(spread), means.shape)
+    cells = np.broadcast_to(problem.cell_noise(noise)[0], means.shape)
     out = np.repeat(means[None], count, axis=0)
     for c in np.flatnonzero(problem.counts[0]):
         residuals = (problem.values - means)[..., c]
@@ -58,7 +58,7 @@ def resampled(
             residuals = residuals * np.sqrt(problem.weights[..., c])
         pool = residuals[problem.measured[..., c]]
         pool = (pool - pool.mean()) / (pool.std() or 1.0)
-        out[..., c] += spreads[..., c] * random.choice(pool, out.shape[:-1])
+        out[..., c] += cells[..., c] * random.choice(pool, out.shape[:-1])
     return out
 
 

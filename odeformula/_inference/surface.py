@@ -8,12 +8,13 @@ import numpy as np
 
 from .._estimators import likelihood
 from .._observations.problem import Problem
-from .._solver.integrate import solved_means
+from .._solver.solve import solved_means
 from .._types import Array
-from .batches import batch_sizes, run_batches
+from .._workers import run_batches
+from .batches import batch_sizes
 from .fitted import Fitted
 
-_WORK = 100_000  # evaluations of the rates at one point of the grid
+_RTOL, _STEPS = 1e-9, 20_000  # of the solve at one point of the grid
 
 
 def sum_of_squares(
@@ -31,4 +32,4 @@ def sum_of_squares(
 
 def _batch(problem: Problem, unknowns: Array) -> Array:
     stack = problem.pick([0] * len(unknowns))
-    return likelihood.residual_squares(stack, solved_means(stack, unknowns, _WORK)[0])
+    return likelihood.residual_squares(stack, solved_means(stack, unknowns, _RTOL, _STEPS)[0])

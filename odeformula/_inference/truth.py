@@ -17,7 +17,6 @@ from .._observations.request import Request, finite_number, numbers_by_name
 from .._observations.schedule import check_doses
 from .._observations.study import Study, assemble
 from .._observations.unknowns import value_array
-from .._solver.integrate import initial_states
 from .._system.build import state_index
 from .._types import Array
 from .curves import require_solved, values_at
@@ -117,32 +116,35 @@ class Truth:
         texts = study.request.weights
         return checked_weights(study.sheet, study.problem, texts, raw, list(needed.T))[study.rows]
 
-    def spread(self, dispersion: Any) -> Array:
-        """The true spreads (1, c)."""
-        system, noise = self.study.system, self.study.problem.noise
-        if dispersion is not None and all(f.spread_name != "dispersion" for f in noise.families):
+    def noise(self, dispersion: Any) -> Array:
+        """The true noise parameters (1, c, k)."""
+        system, model = self.study.system, self.study.problem.noise
+        if dispersion is not None and all("dispersion" not in f.names for f in model.families):
             raise FormulaError(
                 '`dispersion` belongs to noise="negbin". Name that noise, or drop it.'
             )
-        spread = np.array(noise.known)
+        noise = np.where(model.free, np.nan, 1.0)
+        noise[:, 0] = model.known
         for c, value in enumerate(for_each_observed(dispersion, system, "dispersion")):
-            family, name = noise.families[c], system.observed[c].name
-            given = family.spread_name == "dispersion" and value is not None
+            family, name = model.families[c], system.observed[c].name
+            given = "dispersion" in family.names and value is not None
             if given and finite_number(value, "`dispersion`") > 0:
-                spread[c] = value
-            if np.isnan(spread[c]):
+                noise[c, family.names.index("dispersion")] = value
+            if np.isnan(noise[c]).any():
                 raise FormulaError(
                     f"To simulate noise on {name!r} ({family.describe(name)}), give "
-                    f"`{family.spread_name}` as a positive number."
+                    f"`{family.names[np.isnan(noise[c]).argmax()]}` as a positive number."
                 )
-        return spread[None]
+        return noise[None]
 
-    def measured(self, spread: Array, random: np.random.Generator) -> Array:
+    def measured(self, noise: Array, random: np.random.Generator) -> Array:
         """`values`, with one draw of noise on the observed names."""
         problem, values = replace(self.study.problem, weights=self.weights), self.values.copy()
         if self._places:
-            draws = problem.on_own_scale(noisy(problem, self.means, spread, random, 1)[0])
-            values[..., self._places] = np.where(self.exact | (spread == 0), self.curves, draws)
+            draws = problem.on_own_scale(noisy(problem, self.means, noise, random, 1)[0])
+            values[..., self._places] = np.where(
+                self.exact | (noise[:, :, 0] == 0), self.curves, draws
+            )
         return values
 
     def experiment(self, request: Request, estimate_initial: Any, known_sigma: bool) -> Study:
@@ -186,7 +188,7 @@ class Truth:
 
     def unknowns_of(self, study: Study) -> Array:
         """The true values of another study's unknowns."""
-        start = initial_states(self.study.problem, self.unknowns)[0]
+        start = self.study.problem.initial_states(self.unknowns)[0]
         known = dict(zip(self.study.coefficients, self.unknowns[0]))
         shared = [known[name] for name in study.coefficients]
         return np.concatenate([shared, start[:, list(study.system.free)].ravel()])

@@ -15,7 +15,7 @@ TRANSFORMS = {"log": "log", "ln": "log", "log10": "log10", "sqrt": "sqrt", "logi
 
 _LEFT_SIDES = (
     "A line is an equation, d(X) = ... or d(log X) ~ ...; a shorthand, q = ...; "
-    "or a covariate line, a ~ ..."
+    "or a covariate line, a ~ ... or log(a) ~ ..."
 )
 
 
@@ -92,7 +92,7 @@ def _left_side(tokens: Sequence[Token], sign: str) -> tuple[str, str, str]:
     if words[-3:] == ["(", "t0", ")"] and len(words) > 3:
         return "initial", *_state(tokens[:-3], span)
     name, transform = _state(tokens, span)
-    if transform != "identity":
+    if transform != "identity" and sign == "=":
         raise span.error(f"This left side cannot be read. {_LEFT_SIDES}")
     return "shorthand" if sign == "=" else "covariate", name, transform
 

@@ -53,17 +53,17 @@ def for_each_observed(value: Any, system: System, argument: str) -> list[Any]:
 def noise_model(system: System, noise: Any, sigma: Any) -> Noise:
     named = for_each_observed(noise, system, "noise")
     families = tuple(_family(system, q, name) for q, name in zip(system.observed, named))
-    has_sigma = [family.spread_name == "sigma" for family in families]
+    has_sigma = [family.names[:1] == ["sigma"] for family in families]
     if sigma is not None and not any(has_sigma):
-        raise FormulaError("Counts have no sigma: their variance follows from the mean. Drop it.")
+        raise FormulaError(_no_sigma("The noise", families[0] if families else None))
     rule = one_of(sigma, "As text, `sigma`", ("pooled", "spline")) if isinstance(sigma, str) else ""
     known = []
     given = for_each_observed(None if rule else sigma, system, "sigma")
     for quantity, family, value in zip(system.observed, families, given):
-        if family.spread_name != "sigma":
+        if family.names[:1] != ["sigma"]:
             if value is not None and isinstance(sigma, (Mapping, pd.Series)) and value == value:
-                raise FormulaError(f"{quantity.name!r} is a count and has no sigma. Drop it.")
-            known.append(np.nan if family.spread_name else 1.0)
+                raise FormulaError(_no_sigma(repr(quantity.name), family))
+            known.append(np.nan if family.parameters else 1.0)
         elif value is None:
             known.append(np.nan)
         else:
@@ -75,6 +75,12 @@ def noise_model(system: System, noise: Any, sigma: Any) -> Noise:
                 )
     pools = tuple(_POOL if rule == "pooled" and has else c for c, has in enumerate(has_sigma))
     return Noise(families, tuple(known), pools, spline=rule == "spline")
+
+
+def _no_sigma(what: str, family: Family | None) -> str:
+    if family is None or family.counts:
+        return f"{what} is of counts, which have no sigma: their variance follows from the mean. Drop it."
+    return f"{what} has no sigma, but {listed(family.names)}, which are estimated. Drop it."
 
 
 def notes_on_pooling(system: System, noise: Noise) -> list[str]:

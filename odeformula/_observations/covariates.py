@@ -8,12 +8,15 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
+from .. import _limits
 from .._errors import choices
 from .._language.arithmetic import Node
+from .._language.statements import Statement
 from .._language.terms import categorical, covariate_matrix
 from .._system.compiled import Compiled
 from .._system.expressions import build
 from .._system.system import System
+from .._system.transforms import IDENTITY
 from .._types import Array
 from .columns import Sheet, labels_of, text_of
 
@@ -32,18 +35,29 @@ def code_covariates(system: System, sheet: Sheet, rows: Array) -> tuple[list[str
         factors = {factor.label: factor.node for term in line.terms for factor in term.factors}
         values = {label: _factor(node, sheet, rows) for label, node in factors.items()}
         columns, matrix = covariate_matrix(line.terms, values, len(rows), line.right)
+        _check_size(len(names) + len(columns), len(rows) * len(system.parameters), line)
         sizes = np.abs(matrix).max(axis=0)
         if not sizes.all() or np.linalg.matrix_rank(matrix / sizes) < len(columns):
             raise line.right.error(
                 f"These covariates are collinear across the {len(rows)} series, so their effects "
                 "cannot be told apart. Drop a term, or tell the series apart with `groups`."
             )
-        names += [f"{parameter}~{column}" for column in columns]
+        scale = system.scales.get(len(blocks), IDENTITY)
+        names += [f"{scale.label(parameter)}~{column}" for column in columns]
         blocks.append(matrix)
     coding = np.zeros((len(rows), len(blocks), len(names)))
     owners = np.repeat(np.arange(len(blocks)), [block.shape[1] for block in blocks])
     coding[:, owners, np.arange(len(names))] = np.hstack(blocks)
     return names, coding
+
+
+def _check_size(coefficients: int, cells: int, line: Statement) -> None:
+    if coefficients > _limits.COEFFICIENTS or coefficients * cells > _limits.CODING:
+        raise line.right.error(
+            f"With this line there are {coefficients:,} coefficients. The limits are "
+            f"{_limits.COEFFICIENTS:,} of them, and {_limits.CODING:,} for series × parameters × "
+            "coefficients. Merge levels, or use fit_each()."
+        )
 
 
 def _per_series(node: Node, sheet: Sheet, rows: Array) -> pd.Series:

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._errors import DataError
 from .._system.system import Quantity
+from .._system.transforms import IDENTITY
 from .._types import Array
 from . import cells, windows
 from .columns import Sheet
@@ -50,7 +51,16 @@ def with_measurements(
     problem = replace(
         problem, values=values, given=given, sides=sides if sides.any() else None, weights=weights
     )
-    return problem, _check_windows(problem, sheet, rows, real)
+    return replace(problem, sizes=_state_sizes(problem)), _check_windows(problem, sheet, rows, real)
+
+
+def _state_sizes(problem: Problem) -> Array:
+    """The largest measurement of each state whose noise is on its own scale."""
+    sizes, system = problem.sizes.copy(), problem.system
+    for i, c in system.measured_by.items():
+        if problem.noise.families[c].scale is system.states[i].transform is IDENTITY:
+            sizes[:, i] = np.fmax.reduce(np.abs(problem.values[..., c]), axis=1, initial=0)
+    return sizes
 
 
 def _check_nothing_at_t0(sheet: Sheet, quantity: Quantity, positive: Array) -> None:
@@ -96,8 +106,7 @@ def _known_at_t0(problem: Problem, groups: Groups) -> Array:
     parameters, free = guesses[..., :p], guesses[..., p:]
     states = system.start(problem.initial)(t0, parameters, free, problem.knowns)[0]
     check_initial(problem, states[0], system.known_initial, groups)
-    observed = system.outputs(tuple(quantity.expression for quantity in system.observed))
-    values = observed(t0, states, states, parameters, problem.knowns)[0]
+    values = system.observed_values(t0, states, states, parameters, problem.knowns)
     return np.where(values[0] == values[1], values[0], np.nan)
 
 

@@ -9,6 +9,7 @@ with blank values.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -45,29 +46,51 @@ class Doses(Stacked):
 
 @dataclass(frozen=True)
 class Noise:
-    """For each observed name: its family, its spread if known, and the pool that shares one."""
+    """For each observed name: its family, its σ if known, and the pool that shares its noise.
+
+    Noise parameters travel as arrays (F, c, k), with k the most that any of the families has.
+    """
 
     families: tuple[Family, ...]
-    known: tuple[float, ...]  # NaN where estimated
+    known: tuple[float, ...]  # the first parameter: NaN where estimated, 1 where there is none
     pools: tuple[int, ...]
     spline: bool = False
 
-    @property
+    @cached_property
     def estimated(self) -> Array:
         return np.isnan(self.known)
 
-    @property
-    def sigmas(self) -> Array:
-        return np.array([family.spread_name == "sigma" for family in self.families], dtype=bool)
+    @cached_property
+    def gaussian(self) -> Array:
+        return np.array([family.gaussian for family in self.families], dtype=bool)
+
+    @cached_property
+    def free(self) -> Array:
+        """Which noise parameters (c, k) are estimated."""
+        sizes = np.array([len(family.parameters) for family in self.families], dtype=int)
+        free = np.arange(sizes.max(initial=1)) < sizes[:, None]
+        free[:, 0] = self.estimated
+        return free
 
     @property
     def count(self) -> int:
-        """How many spreads are estimated."""
-        return len({pool for pool, known in zip(self.pools, self.known) if known != known})
+        """How many distinct noise parameters are estimated."""
+        return len({(self.pools[c], k) for c, k in zip(*np.nonzero(self.free))})
+
+    @cached_property
+    def _sharing(self) -> Array:
+        return np.equal.outer(self.pools, self.pools).astype(float)
+
+    def table(self, field: str, blank: float) -> Array:
+        """One field (c, k) of the families' parameters."""
+        out = np.full(self.free.shape, blank)
+        for c, family in enumerate(self.families):
+            out[c, : len(family.parameters)] = [getattr(p, field) for p in family.parameters]
+        return out
 
     def pooled(self, array: Array) -> Array:
         """Sum (..., c) over each pool, and give every member its pool's sum."""
-        return np.asarray(array @ np.equal.outer(self.pools, self.pools))
+        return np.asarray(array @ self._sharing)
 
 
 @dataclass(frozen=True)
@@ -84,10 +107,11 @@ class Problem(Stacked):
     weights: Array | None  # (S, N, c)
     sides: Array | None  # (S, N, c) -1 below the limit, +1 above, 0 not censored
     openings: Array | None  # (S, N, c) when each change()'s window opens
+    sizes: Array  # (S, n) of the states that are measured, for the solver; else 0
     knowns: Array  # (S, knowns) at t0
     inputs: list[Input]
     doses: Doses | None
-    coding: Array | None  # (S, p, P) parameters = coding @ coefficients
+    coding: Array | None  # (S, p, P) coding @ coefficients are the parameters, on their scales
     lower: Array  # (F, unknowns)
     upper: Array
 
@@ -153,7 +177,41 @@ class Problem(Stacked):
     def parameters(self, unknowns: Array) -> Array:
         """Each series' parameters (S, p)."""
         shared = per_series(unknowns[:, : self.shared], self.series)
-        return shared if self.coding is None else (self.coding @ shared[..., None])[..., 0]
+        if self.coding is None:
+            return shared
+        values = (self.coding @ shared[..., None])[..., 0]
+        for j, scale in self.system.scales.items():
+            values[:, j] = scale.inverse(values[:, j])
+        return np.asarray(values)
+
+    def parameter_slopes(self, unknowns: Array) -> Array | None:
+        """Their derivatives (S, p, P) in the coefficients; None where they are the coefficients."""
+        if self.coding is None or not self.system.scales:
+            return self.coding
+        values, slopes = self.parameters(unknowns), self.coding.copy()
+        for j, scale in self.system.scales.items():
+            slopes[:, j] /= scale.slope(values[:, j])[:, None]
+        return slopes
+
+    def in_unknowns(self, slopes: Array, unknowns: Array) -> Array:
+        """Derivatives (S, ..., p + q) in a series' parameters as (S, ..., P + q)."""
+        if (chain := self.parameter_slopes(unknowns)) is None:
+            return slopes
+        p = chain.shape[1]
+        shared = slopes[..., :p].reshape(len(chain), -1, p) @ chain
+        return np.concatenate([shared.reshape(*slopes.shape[:-1], -1), slopes[..., p:]], axis=-1)
+
+    def initial_states(self, unknowns: Array) -> tuple[Array, Array]:
+        """z(t0) (S, n), and its derivatives (S, n, p + q)."""
+        start, own = self.system.start(self.initial), self.own(unknowns)
+        return start(self.t0[:, None], self.parameters(unknowns), own, self.knowns)
+
+    @property
+    def owners(self) -> Array:
+        """The parameter that each coefficient belongs to."""
+        if self.coding is None:
+            return np.arange(self.shared)
+        return np.asarray(np.abs(self.coding[: self.group]).sum(axis=0).argmax(axis=0))
 
     def joined(self, shared: Array, own: Array) -> Array:
         own = own.reshape(self.fits, self.group * len(self.system.free))
@@ -161,6 +219,11 @@ class Problem(Stacked):
 
     def pick(self, index: Mask) -> Problem:
         return take(self, index, self.fits)
+
+    def holding(self, which: Mask, unknowns: Array) -> Problem:
+        """With the bounds of some unknowns closed on these values."""
+        lower, upper = (np.where(which, unknowns, bound) for bound in (self.lower, self.upper))
+        return replace(self, lower=lower, upper=upper)
 
     def with_values(self, values: Array) -> Problem:
         """Copies of a single fit, one for each set of values in (replicates · S, N, c)."""
@@ -175,10 +238,13 @@ class Problem(Stacked):
 
         return replace(self, lower=split(self.lower), upper=split(self.upper))
 
-    def cell_spreads(self, spread: Array) -> Array:
-        """The spread (F, c) of each cell, over the root of its weight: (S, 1 or N, c)."""
-        cells = per_series(spread, self.series)[:, None, :]
-        return cells if self.weights is None else cells / np.sqrt(self.weights)
+    def cell_noise(self, noise: Array) -> Array:
+        """Noise parameters (F, c, k) by cell, as their weights leave them: (k, S, 1 or N, c)."""
+        cells = per_series(noise, self.series).transpose(2, 0, 1)[:, :, None]
+        if self.weights is None:
+            return cells
+        weighted = self.noise.table("weighted", False).T[:, None, None]
+        return np.where(weighted, cells / np.sqrt(self.weights), cells)
 
     def on_noise_scale(self, own: Array) -> tuple[Array, Array]:
         """Observed quantities (..., c) on the noise's scale, and the slopes of that change.

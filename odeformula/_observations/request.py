@@ -27,7 +27,7 @@ class Request:
     sigma: Any = None
     weights: Any = None
     fixed: dict[str, float] = field(default_factory=dict)
-    bounds: dict[str, tuple[float | None, float | None]] = field(default_factory=dict)
+    bounds: dict[str, tuple[float | None, float | None]] | str = field(default_factory=dict)
     groups: tuple[str, ...] = ()
     inputs: pd.DataFrame | None = None
     interpolate: dict[str, str] = field(default_factory=dict)
@@ -89,7 +89,9 @@ def _bound(name: str, end: Any, unbounded: float) -> float | None:
     return finite_number(end, f"A bound of {name!r}")
 
 
-def bound_pairs(value: Any) -> dict[str, tuple[float | None, float | None]]:
+def bound_pairs(value: Any) -> dict[str, tuple[float | None, float | None]] | str:
+    if isinstance(value, str):
+        return one_of(value, "As text, `bounds`", ("positive",))
     pairs = {}
     for name, pair in by_name(value, "bounds", '{"k": (0, None)}').items():
         if not isinstance(pair, (tuple, list, np.ndarray)) or len(pair) != 2:

@@ -102,6 +102,7 @@ def assemble(request: Request) -> Study:
         weights=None,
         sides=None,
         openings=windows.openings(system.observed, times, t0),
+        sizes=np.zeros((len(t0), len(system.states))),
         knowns=knowns,
         inputs=varying,
         doses=doses,

@@ -1,1 +1,1 @@
-"""Solving the system, and linearising it along a mesh."""
+"""One adaptive, compiled solver, with forward sensitivities. `solve.py` is its interface."""

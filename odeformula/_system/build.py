@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copyreg
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
@@ -16,6 +17,7 @@ from .functions import Expr, Step
 from .names import Names, match_name
 from .observed import check_columns, check_shorthands, find_quantities, start_at_zero
 from .system import TIME, Context, State, System, resolve_initial
+from .transforms import IDENTITY, TRANSFORMS, Transform
 
 
 @lru_cache(maxsize=256)
@@ -30,7 +32,7 @@ def build_system(context: Context) -> System:
         elif statement.kind == "shorthand":
             names.define(statement)
     initial = _initial(context, names)
-    covariates = _covariates(statements, names, initial)
+    covariates, scales = _covariates(statements, names, initial)
     doses = tuple(_dose_value(text, names) for text in context.doses)
     system = System(
         context=context,
@@ -44,6 +46,7 @@ def build_system(context: Context) -> System:
         initial=initial,
         dose_values=doses,
         covariates=covariates,
+        scales=scales,
         zeroed=(),
     )
     check_shorthands(statements, names)
@@ -54,6 +57,10 @@ def build_system(context: Context) -> System:
     return replace(
         system, initial=dict(sorted(initial.items())), zeroed=tuple(states[i].name for i in zeroed)
     )
+
+
+# A system travels as its context, and is built again, or found in the cache, where it arrives.
+copyreg.pickle(System, lambda system: (build_system, (system.context,)))
 
 
 def _rate(equation: Statement, names: Names) -> Expr:
@@ -122,25 +129,26 @@ def check_no_circle(states: Sequence[State], initial: dict[int, Expr]) -> None:
 
 def _covariates(
     statements: Sequence[Statement], names: Names, initial: dict[int, Expr]
-) -> dict[str, Statement]:
-    """The covariate lines by parameter. An initial state that has one becomes a parameter."""
-    states, covariates = list(names.states.values()), {}
+) -> tuple[dict[str, Statement], dict[int, Transform]]:
+    """The covariate lines and their scales. An initial state that has one becomes a parameter."""
+    states, covariates, scales = list(names.states.values()), {}, {}
     for line in statements:
         if line.kind not in ("covariate", "initial"):
             continue
-        name = line.name
+        name, scale = line.name, TRANSFORMS[line.transform]
         if line.kind == "initial":
             i = state_index(states, name, "a covariate line")
             state, name = states[i], f"{states[i].label}(t0)"
             if i in initial:
                 raise line.left.error(f"`initial` already gives {state.name!r}. Keep one of them.")
             if line.transform == state.transform.name:
-                initial[i] = state.transform.symbolic_inverse(names.parameter(name))
-            elif line.transform == "identity":
+                initial[i], scale = (
+                    state.transform.symbolic_inverse(names.parameter(name)),
+                    IDENTITY,
+                )
+            else:
                 name = f"{state.name}(t0)"
                 initial[i] = names.parameter(name)
-            else:
-                raise line.left.error(f"Write {name}, on the scale of the state's left side.")
         if name not in names.parameters:
             raise line.left.error(
                 f"A covariate line needs a parameter on its left, and {name!r} is none. "
@@ -149,7 +157,9 @@ def _covariates(
         if not line.terms:
             raise line.right.error("No term is left. To set a parameter to 0, use `fixed`.")
         covariates[name] = line
-    return covariates
+        if scale is not IDENTITY:
+            scales[list(names.parameters).index(name)] = scale
+    return covariates, scales
 
 
 def _dose_value(text: str, names: Names) -> Expr:

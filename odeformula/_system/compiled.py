@@ -1,14 +1,15 @@
-"""Symbolic expressions as fast functions of arrays, or of plain floats."""
+"""Symbolic expressions as fast functions of arrays."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import sympy as sp
+from scipy import special
 from sympy.printing.str import StrPrinter
 
 from .._types import Array
@@ -17,7 +18,7 @@ from .functions import Expr
 
 _BLOCK = 16_384  # values worked out at a time, so that what lies between stays in the cache
 _PLAIN = ("exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh")
-_INVERSE = ("sin", "cos", "tan")
+_INVERSE = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 
 
 def _array_power(base: Array, exponent: Array) -> Array:
@@ -26,26 +27,20 @@ def _array_power(base: Array, exponent: Array) -> Array:
     return np.where(np.isnan(value) & (base < 0) & (exponent > 0), 0.0, value)
 
 
-def _float_power(base: float, exponent: float) -> float:
-    return 0.0 if base < 0 < exponent and exponent % 1 else math.pow(base, exponent)
-
-
 _FOR_ARRAYS: dict[str, Any] = {name: getattr(np, name) for name in _PLAIN}
 _FOR_ARRAYS |= {"a" + name: getattr(np, "arc" + name) for name in _INVERSE}
 _FOR_ARRAYS |= {"Power": _array_power, "Where": np.where, "Abs": np.abs, "sign": np.sign}
 _FOR_ARRAYS |= {"SafeLog": lambda x: np.log(np.where(x > 0, x, 1.0)), "re": np.real, "im": np.imag}
+_FOR_ARRAYS |= {"cot": lambda x: 1 / np.tan(x), "Atan2": np.arctan2}
+_FOR_ARRAYS |= {"erf": special.erf, "Pnorm": special.ndtr}
 _STRICT = _FOR_ARRAYS | {"Power": partial(np.power, dtype=float)}
-_FOR_FLOATS: dict[str, Any] = {name: getattr(math, name) for name in _PLAIN}
-_FOR_FLOATS |= {"a" + name: getattr(math, "a" + name) for name in _INVERSE}
-_FOR_FLOATS |= {"Power": _float_power, "Abs": abs}
 
 
 class _Printer(StrPrinter):
     """Python source over our own symbols. No text of the user's reaches it."""
 
-    def __init__(self, floats: bool) -> None:
+    def __init__(self) -> None:
         super().__init__({"order": "none"})
-        self.floats = floats
 
     def _print_Float(self, number: Expr) -> str:
         value = float(number)
@@ -63,8 +58,6 @@ class _Printer(StrPrinter):
 
     def _print_Where(self, where: Expr) -> str:
         condition, yes, no = map(self._print, where.args)
-        if self.floats:
-            return f"({yes} if {condition} else {no})"
         return f"Where({condition}, {yes}, {no})"
 
     def _print_Pow(self, power: Expr, rational: bool = False) -> str:
@@ -76,21 +69,13 @@ class _Printer(StrPrinter):
         return f"(({base})**{int(power.exp)})"
 
 
-def function_of_floats(arguments: Sequence[Any], expressions: Sequence[Expr]) -> Callable[..., Any]:
-    """A function of floats and lists of floats, for a step-by-step solver."""
-    return _lambdify(arguments, expressions, _FOR_FLOATS)
-
-
 def _lambdify(arguments: Sequence[Any], expressions: Sequence[Expr], names: dict[str, Any]) -> Any:
-    floats = names is _FOR_FLOATS
-    # Shared subexpressions would be worked out even in the branch of a where() not taken,
-    # which for floats can raise.
     return sp.lambdify(
         list(arguments),
         list(expressions),
         modules=[names],
-        printer=_Printer(floats),
-        cse=not floats,
+        printer=_Printer(),
+        cse=True,
         use_imps=False,
         docstring_limit=0,
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import reduce
 from typing import Any
@@ -41,6 +42,35 @@ class Where(sp.Function):
     def _eval_derivative(self, symbol: Expr) -> Expr:
         condition, yes, no = self.args
         return Where(condition, yes.diff(symbol), no.diff(symbol))
+
+    def _eval_is_real(self) -> bool:
+        return True
+
+
+class Pnorm(sp.Function):
+    """The normal distribution function. Written with sympy's erf, its lower tail would cancel."""
+
+    @classmethod
+    def eval(cls, argument: Expr) -> Expr:
+        return sp.erfc(-argument / sp.sqrt(2)).evalf(17) / 2 if argument.is_Number else None
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return sp.exp(-(self.args[0] ** 2) / 2) / sp.sqrt(2 * sp.pi)
+
+    def _eval_is_real(self) -> bool:
+        return True
+
+
+class Atan2(sp.Function):
+    """The angle of (x, y), from y and x. sympy's own turns into forms that do not compile."""
+
+    @classmethod
+    def eval(cls, y: Expr, x: Expr) -> Expr:
+        return sp.Float(math.atan2(y, x), 17) if y.is_Number and x.is_Number else None
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        y, x = self.args
+        return (x if argindex == 1 else -y) / (x**2 + y**2)
 
     def _eval_is_real(self) -> bool:
         return True
@@ -123,6 +153,9 @@ FUNCTIONS: dict[str, tuple[Callable[..., Expr], range]] = {
     "sin": (sp.sin, _ONE),
     "cos": (sp.cos, _ONE),
     "tan": (sp.tan, _ONE),
+    "cot": (sp.cot, _ONE),
+    "sec": (lambda x: 1 / sp.cos(x), _ONE),
+    "csc": (lambda x: 1 / sp.sin(x), _ONE),
     "sinh": (sp.sinh, _ONE),
     "cosh": (sp.cosh, _ONE),
     "tanh": (sp.tanh, _ONE),
@@ -132,6 +165,16 @@ FUNCTIONS: dict[str, tuple[Callable[..., Expr], range]] = {
     "arcsin": (sp.asin, _ONE),
     "arccos": (sp.acos, _ONE),
     "arctan": (sp.atan, _ONE),
+    "atan2": (Atan2, _TWO),
+    "arctan2": (Atan2, _TWO),
+    "asinh": (sp.asinh, _ONE),
+    "acosh": (sp.acosh, _ONE),
+    "atanh": (sp.atanh, _ONE),
+    "arcsinh": (sp.asinh, _ONE),
+    "arccosh": (sp.acosh, _ONE),
+    "arctanh": (sp.atanh, _ONE),
+    "erf": (sp.erf, _ONE),
+    "pnorm": (Pnorm, _ONE),
     "abs": (absolute, _ONE),
     "sign": (lambda x: Step(x) - Step(-x), _ONE),
     "max": (_largest, _FEW),

@@ -1,4 +1,4 @@
-"""Parameters that can trade places, as the two roots in r*(X/A - 1)*(1 - X/K) can."""
+"""Label switching: parameters that can trade places, as the two roots in r*(X/A - 1)*(1 - X/K) can."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ _MOST_PARAMETERS = 40
 
 
 @once_per_system
-def twins(system: System) -> list[tuple[int, int]]:
+def exchangeable(system: System) -> list[tuple[int, int]]:
     """The pairs whose exchange leaves the rates as they are, at a few random points.
 
     A parameter that is also in anything but the rates is left out.
@@ -25,14 +25,14 @@ def twins(system: System) -> list[tuple[int, int]]:
     ]
     if len(free) > _MOST_PARAMETERS:
         return []
-    random, field = np.random.default_rng(0), system.linearised_field(())
+    random, field = np.random.default_rng(0), system.rates_of_change
     sizes = 1, len(system.states), len(system.symbols), len(system.conditions)
     time, states, values, conditions = (random.uniform(0.2, 0.9, (_POINTS, k)) for k in sizes)
     conditions[:, len(system.knowns) :] = random.integers(2, size=(_POINTS, len(system.switches)))
-    rates, found = field(time, states, values, conditions)[0], []
+    rates, found = field(time, states, values, conditions), []
     for i, j in combinations(free, 2):
         exchanged = values.copy()
         exchanged[:, [i, j]] = values[:, [j, i]]
-        if np.allclose(field(time, states, exchanged, conditions)[0], rates, rtol=1e-11, atol=0):
+        if np.allclose(field(time, states, exchanged, conditions), rates, rtol=1e-11, atol=0):
             found.append((i, j))
     return found

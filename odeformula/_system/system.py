@@ -12,7 +12,8 @@ import sympy as sp
 from .. import _limits
 from .._errors import FormulaError
 from .._language.statements import Statement
-from .compiled import Compiled, Linearised, function_of_floats
+from .compiled import Compiled, Linearised
+from .derivatives import derivative, symbols_in
 from .functions import Expr, Power, Step, Where, substitute
 from .sizes import size_of
 from .transforms import Transform
@@ -88,7 +89,7 @@ class System:
     """dz/dt = rates(t, z, parameters, knowns), with z the states on their left sides' scales.
 
     Compiled functions take groups of symbols in the order time, states, parameters, conditions.
-    The conditions are the knowns, then a 0 or 1 for each step in time, then any infusion rates.
+    The conditions are the knowns, then a 0 or 1 for each step in time.
     """
 
     context: Context
@@ -102,13 +103,9 @@ class System:
     initial: dict[int, Expr]  # own-scale value at t0 of each state that is not free
     dose_values: tuple[Expr, ...]
     covariates: dict[str, Statement]  # by parameter
+    scales: dict[int, Transform]  # by place, for the parameters whose line is on another scale
     zeroed: tuple[str, ...]  # states that start at 0 because nothing observed depends on it
     cache: dict[Hashable, Any] = field(default_factory=dict)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        from .build import build_system
-
-        return build_system, (self.context,)
 
     @cached_property
     def observed(self) -> tuple[Quantity, ...]:
@@ -129,6 +126,14 @@ class System:
     @cached_property
     def symbols(self) -> list[Expr]:
         return list(self.parameters.values())
+
+    @cached_property
+    def named(self) -> list[str]:
+        """The parameters that arithmetic names, and that are not the coefficient of a term."""
+        labels = {
+            t.label for line in self.statements if line.kind == "equation" for t in line.terms
+        }
+        return [name for name in self.parameters if name.rpartition("~")[2] not in labels]
 
     @cached_property
     def solved(self) -> list[Expr]:
@@ -160,14 +165,30 @@ class System:
         return any(step.free_symbols & moving for step in steps)
 
     @cached_property
-    def restricted(self) -> bool:
-        """Whether some states lie outside the domain of a rate."""
-        return any(rate.has(sp.log, sp.asin, sp.acos, Power) for rate in self.rates)
+    def unitless(self) -> list[int]:
+        """The states whose left side has no unit, as a logarithm has none."""
+        return [i for i, state in enumerate(self.states) if state.transform.unitless]
 
     @cached_property
-    def forced(self) -> bool:
-        """Whether a rate holds a function of time, which may lie still and then wake."""
-        return any(part.has(TIME) for rate in self.rates for part in rate.atoms(sp.Function))
+    def observed_states(self) -> list[list[int]]:
+        """For each observed name, the states that it is made of."""
+        places = {state.symbol: i for i, state in enumerate(self.states)}
+        return [[places[s] for s in symbols_in(q.expression) if s in places] for q in self.observed]
+
+    @cached_property
+    def forcings(self) -> frozenset[Expr]:
+        """The functions of time in the rates."""
+        functions = (part for rate in self.rates for part in rate.atoms(sp.Function))
+        return frozenset(part for part in functions if TIME in symbols_in(part))
+
+    @cached_property
+    def may_wake(self) -> bool:
+        """Whether a forcing may lie still and then wake, as plain waves and one exponential cannot."""
+        steady = {*self.symbols, *self.known_symbols}
+        if not all(symbols_in(derivative(f.args[0], TIME)) <= steady for f in self.forcings):
+            return True
+        others = [f for f in self.forcings if not isinstance(f, (sp.sin, sp.cos))]
+        return bool(others) and not (len(self.forcings) == 1 and isinstance(others[0], sp.exp))
 
     @cached_property
     def frequencies(self) -> tuple[Expr, ...]:
@@ -178,42 +199,36 @@ class System:
         return tuple(sorted((f for f in found if f.free_symbols <= steady), key=str))
 
     def on_solved_scale(self, expression: Expr) -> Expr:
-        values = {s.symbol: s.transform.symbolic_inverse(s.solved) for s in self.states}
+        held = (s for s in self.states if s.symbol in symbols_in(expression))
+        values = {s.symbol: s.transform.symbolic_inverse(s.solved) for s in held}
         return substitute(expression, values)
 
-    def _infused_rates(self, infused: tuple[int, ...]) -> tuple[list[Expr], list[Expr]]:
-        inflows = [sp.Symbol(f"f{i}", real=True) for i in infused]
-        rates = list(self.rates)
-        for i, inflow in zip(infused, inflows):
-            state = self.states[i]
-            rates[i] += inflow * state.transform.symbolic(state.symbol).diff(state.symbol)
-        return [self.on_solved_scale(rate) for rate in rates], inflows
+    @cached_property
+    def rates_of_change(self) -> Compiled:
+        """The rates for arrays, without any infusion. The solver has its own."""
+        groups = [[TIME], self.solved, self.symbols, self.conditions]
+        return Compiled(groups, [self.on_solved_scale(rate) for rate in self.rates])
 
-    @once_per_system
-    def field(self, infused: tuple[int, ...]) -> Compiled:
-        rates, inflows = self._infused_rates(infused)
-        return Compiled([[TIME], self.solved, self.symbols, self.conditions + inflows], rates)
-
-    @once_per_system
-    def linearised_field(self, infused: tuple[int, ...]) -> Linearised:
-        """The rates, with derivatives in the states, the parameters and the infusion rates."""
-        rates, inflows = self._infused_rates(infused)
-        groups = [[TIME], self.solved, self.symbols, self.conditions + inflows]
-        return Linearised(groups, rates, self.solved + self.symbols + inflows)
-
-    @once_per_system
-    def field_of_floats(self, infused: tuple[int, ...]) -> Callable[..., list[float]]:
-        rates, inflows = self._infused_rates(infused)
-        arguments = [TIME, self.solved, self.symbols + self.conditions + inflows]
-        return function_of_floats(arguments, rates)
-
-    @once_per_system
-    def outputs(self, expressions: tuple[Expr, ...]) -> Linearised:
-        """Quantities as functions of time, states, earlier states, parameters and knowns."""
+    @cached_property
+    def _output_groups(self) -> list[list[Expr]]:
         earlier = [state.earlier for state in self.states]
-        groups = [[TIME], self.solved, earlier, self.symbols, self.known_symbols]
-        solved = [self.on_solved_scale(expression) for expression in expressions]
-        return Linearised(groups, solved, self.solved + earlier + self.symbols)
+        return [[TIME], self.solved, earlier, self.symbols, self.known_symbols]
+
+    @cached_property
+    def observed_values(self) -> Compiled:
+        """All the observed names, as `output` gives one, with no derivatives."""
+        return Compiled(self._output_groups, [self.on_solved_scale(q.expression) for q in self.observed])
+
+    @once_per_system
+    def output(self, expression: Expr) -> tuple[Linearised, list[int]]:
+        """A quantity as a function of time, states, earlier states, parameters and knowns.
+
+        Its derivatives are in those that it holds, whose places among the middle three come too.
+        """
+        groups, solved = self._output_groups, self.on_solved_scale(expression)
+        symbols = [symbol for group in groups[1:4] for symbol in group]
+        held = [j for j, symbol in enumerate(symbols) if symbol in symbols_in(solved)]
+        return Linearised(groups, [solved], [symbols[j] for j in held]), held
 
     @once_per_system
     def start(self, initial: tuple[tuple[int, Expr], ...]) -> Linearised:

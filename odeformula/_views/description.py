@@ -87,9 +87,9 @@ def noise(fitted: Fitted) -> list[str]:
     for c, (quantity, family) in enumerate(zip(study.system.observed, model.families)):
         line = f"{quantity.name}: {family.describe(quantity.name)}"
         line += f", weights {weights[c]}" if weights[c] else ""
-        if family.spread_name:
-            spread = figure(fitted.estimates.spread[0, c])
-            line += f", {family.spread_name} = {spread} ({_source(fitted, c)})"
+        for name, value in zip(family.names, fitted.estimates.noise[0, c]):
+            line += f", {name} = {figure(value)}"
+        line += f" ({_source(fitted, c)})" if family.parameters else ""
         lines.append(line)
     return lines
 
@@ -98,7 +98,7 @@ def _source(fitted: Fitted, c: int) -> str:
     model = fitted.problem.noise
     if not model.estimated[c]:
         return "known"
-    if not model.sigmas[c] or (fitted.problem.sides is not None and not model.spline):
+    if not model.gaussian[c] or (fitted.problem.sides is not None and not model.spline):
         return "estimated by maximum likelihood"
     if model.spline:
         return "estimated about a natural spline with 3 degrees of freedom"
@@ -108,7 +108,7 @@ def _source(fitted: Fitted, c: int) -> str:
 
 def correction_lines(fitted: Fitted) -> list[str]:
     system, made = fitted.system, [c for c in corrections(fitted) if c.quality != "none needed"]
-    if fitted.recipe.method != "bcls":
+    if not fitted.method.corrected:
         return ["None: this method leaves the noise in the terms."] if fitted.direct else []
     shown: dict[sp.Expr, sp.Expr] = {}
     for state, m in zip(
@@ -135,6 +135,8 @@ def correction_lines(fitted: Fitted) -> list[str]:
 def method_lines(fitted: Fitted) -> list[str]:
     settings, system = fitted.estimates.settings, fitted.system
     lines = [f"{name}: {value}" for name, value in settings.items() if name != "Quadrature"]
+    if (optima := fitted.optima).tried > 1:
+        lines.append(f"Search: {optima.starts[0]} of {optima.tried} starts reached this optimum.")
     if fitted.direct and (steps := ladder(system)).rung > 1:
         stages = [
             ", ".join(map(system.show, (*stage.nonlinear, *stage.coefficients)))

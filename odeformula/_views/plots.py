@@ -10,10 +10,10 @@ from matplotlib.lines import Line2D
 
 from .._inference.curves import Bands, predicted
 from .._inference.fitted import Fitted, check_alpha, percent
+from .._observations.conditions import dose_fields, step_times
 from .._observations.forecast import at_times
 from .._observations.problem import Problem
 from .._observations.study import Study
-from .._solver.mesh import lay_out
 from .._types import Array
 from .canvas import LOGARITHMS, PLAIN, WIDE, label, legend, log_axis, panels, round_ticks
 from .description import time_label
@@ -36,7 +36,10 @@ def fine_times(fitted: Fitted, points: int = _POINTS) -> Problem:
         + span * np.linspace(0, 1, max(points, min(4 * problem.times.shape[1], 4000)))
     ]
     if problem.doses is not None or problem.system.switches:
-        nodes = lay_out(problem, problem.parameters(np.nan_to_num(fitted.estimates.unknowns))).times
+        parameters = problem.parameters(np.nan_to_num(fitted.estimates.unknowns))
+        begin, _, duration = dose_fields(problem, parameters).transpose(2, 0, 1)
+        nodes = np.hstack([step_times(problem, parameters), begin, begin + duration])
+        nodes = np.fmax(nodes, problem.t0[:, None])
         times += [nodes, nodes + 1e-9 * span]
     return at_times(
         problem, np.sort(np.minimum(np.concatenate(times, axis=1), problem.times[:, -1:]), axis=1)

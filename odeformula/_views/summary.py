@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from .._estimators.clusters import used_series
-from .._estimators.methods import METHODS
 from .._inference.bootstrap import Replicates
 from .._inference.fitted import Fitted
 from .._types import Array
@@ -60,7 +59,7 @@ def _statistics(fitted: Fitted) -> dict[str, object]:
     shown: dict[str, object] = {"No. Observations": problem.counts.sum()}
     shown |= {name: count for name, count in counts.items() if count}
     shown["Df Residuals"] = fitted.df_resid[0]
-    if problem.noise.sigmas.all():  # a sum of squares says little about counts
+    if problem.noise.gaussian.all():  # a sum of squares says little about counts
         shown["SSR (solved curve)"] = figure(fitted.ssr[0])
     if not fitted.direct:  # a direct fit does not maximise the likelihood, so these would mislead
         criteria = {"Log-Likelihood": fitted.llf, "AIC": fitted.aic, "BIC": fitted.bic}
@@ -89,7 +88,7 @@ def _estimates(fitted: Fitted, alpha: float) -> Table:
 
 def fit_summary(fitted: Fitted, notes: list[str], alpha: float) -> Document:
     study, estimates = fitted.study, fitted.estimates
-    roles = description.names(study, estimates.estimates_initial)
+    roles = description.names(study, not fitted.method.smooths)
     sections = {
         "Model": description.equations(study) + roles,
         "Noise": description.noise(fitted),
@@ -98,7 +97,7 @@ def fit_summary(fitted: Fitted, notes: list[str], alpha: float) -> Document:
         "Notes": _numbered(notes),
     }
     return Document(
-        f"ODE Regression Results: {METHODS[fitted.recipe.method].title}",
+        f"ODE Regression Results: {fitted.method.title}",
         [_pairs(_settings(fitted), _statistics(fitted)), _estimates(fitted, alpha)],
         sections,
         "" if estimates.converged[0] else _FAILED,

@@ -9,7 +9,7 @@ from scipy import special
 
 import odeformula as odf
 from odeformula._system.build import build_system
-from odeformula._system.compiled import Compiled, Linearised, function_of_floats
+from odeformula._system.compiled import Compiled, Linearised
 from odeformula._system.expansion import monomials
 from odeformula._system.functions import FUNCTIONS
 from odeformula._system.system import Context
@@ -44,7 +44,6 @@ def assert_same_as_python(text):
     value, slopes = Linearised([symbols], [rate], symbols)(POINT)
     truth, step = by_python(text), 1e-6
     assert_allclose(value[0], truth, rtol=1e-9, atol=1e-9)
-    assert_allclose(function_of_floats([symbols], [rate])(POINT.tolist()), truth, 1e-9, 1e-9)
     for among in (None, frozenset(symbols[:1])):
         parts = Compiled([symbols], monomials(rate, among))(POINT)
         assert_allclose(parts.sum(), truth, rtol=1e-9, atol=1e-9 * (1 + np.abs(parts).sum()))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,8 +12,7 @@ from ..._errors import FitError
 from ..._observations.problem import Problem
 from ..._types import Array
 from .. import likelihood
-from ..records import NOT_DETERMINED, Estimates, no_faults
-from ..scales import owners
+from ..records import Estimates, NotUnique, no_faults
 from .regression import Solution, solve_ladder
 from .sandwich import sandwich
 from .schemes import Integrals, Scheme, by_state
@@ -23,7 +24,7 @@ class Prepared:
     """A scheme corrected for the noise, ready for its final regressions."""
 
     scheme: Integrals
-    spread: Array  # (F, c)
+    sigma: Array  # (F, c)
     scales: Array  # (n, S, 1) the deviation of each equation's response
     guess: Array | None  # (F, P) from the uncorrected fit, if one was needed
 
@@ -35,44 +36,42 @@ def prepare(problem: Problem, quadrature: str, corrected: bool) -> Prepared:
     """
     scheme, noise = Integrals(problem, quadrature), problem.noise
     channels = [problem.system.measured_by[i] for i in range(len(problem.system.states))]
-    unknown, guess = noise.estimated & noise.sigmas, None
-    spread = np.tile(np.nan_to_num(noise.known, nan=0.1), (problem.fits, 1))
+    unknown, guess = noise.estimated & noise.gaussian, None
+    sd = np.tile(np.nan_to_num(noise.known, nan=0.1), (problem.fits, 1))
     if noise.spline or len(channels) < len(unknown):
-        spread = likelihood.rough_spread(problem)
+        sd = likelihood.first_noise(problem)[..., 0]
     if unknown.any() and not noise.spline:
         rough = roughness(scheme)
-        first = spread.copy()
+        first = sd.copy()
         first[:, channels] = rough.T
         first *= np.sqrt(likelihood.mean_weights(problem))
         first = np.sqrt(noise.pooled(first**2) / noise.pooled(np.ones(len(unknown))))
-        sigma = by_state(problem, np.where(unknown, first, spread))
-        scheme.correct_for(_variances(problem, np.where(unknown, 0.0, spread), corrected))
+        sigma = by_state(problem, np.where(unknown, first, sd))
+        scheme.correct_for(_variances(problem, np.where(unknown, 0.0, sd), corrected))
         solution = solve_ladder(scheme, _scales(scheme, sigma), final=False)
-        squares, degrees = np.zeros((2, *spread.shape))
+        squares, degrees = np.zeros((2, *sd.shape))
         squares[:, channels] = noise_squares(
             scheme, solution.parameters, sigma, for_series(rough, problem.series)
         )
         degrees[:, channels] = problem.counts[:, channels] - spent_degrees(scheme)
         found = np.sqrt(noise.pooled(squares) / noise.pooled(degrees))
-        floors = noise.pooled(likelihood.sigma_floors(problem)) / noise.pooled(
-            np.ones(len(unknown))
-        )
+        floors = likelihood.floors(problem)
         found = np.where(noise.pooled(degrees) > 0, np.maximum(found, floors), np.nan)
-        spread, guess = (
-            np.where(unknown & np.isin(np.arange(len(unknown)), channels), found, spread),
+        sd, guess = (
+            np.where(unknown & np.isin(np.arange(len(unknown)), channels), found, sd),
             solution.shared,
         )
     # A fit with no σ goes on without one, so that its real fault is the one reported.
-    usable = np.where(np.isnan(spread), 0.0, spread)
+    usable = np.where(np.isnan(sd), 0.0, sd)
     scheme.correct_for(_variances(problem, usable, corrected))
     return Prepared(
-        scheme, spread, _scales(scheme, by_state(problem, np.where(usable > 0, usable, 1.0))), guess
+        scheme, sd, _scales(scheme, by_state(problem, np.where(usable > 0, usable, 1.0))), guess
     )
 
 
-def _variances(problem: Problem, spread: Array, corrected: bool) -> Array:
+def _variances(problem: Problem, sd: Array, corrected: bool) -> Array:
     correctable = [family.correctable and corrected for family in problem.noise.families]
-    return by_state(problem, spread**2 * correctable)
+    return by_state(problem, sd**2 * correctable)
 
 
 def _scales(scheme: Integrals, sigma: Array) -> Array:
@@ -80,9 +79,9 @@ def _scales(scheme: Integrals, sigma: Array) -> Array:
     problem = scheme.problem
     if all(len(regression.stage.equations) == 1 for regression in scheme.plan.regressions):
         return np.ones_like(sigma)
-    spread = scheme.slopes * deviations(scheme, scheme.cells.values, sigma)
+    sd = scheme.slopes * deviations(scheme, scheme.cells.values, sigma)
     sums = [
-        a.reshape(len(sigma), problem.fits, -1).sum(axis=2) for a in (spread**2, scheme.weights > 0)
+        a.reshape(len(sigma), problem.fits, -1).sum(axis=2) for a in (sd**2, scheme.weights > 0)
     ]
     return for_series(np.sqrt(sums[0] / sums[1]), problem.series)
 
@@ -92,21 +91,20 @@ def spent_degrees(scheme: Scheme) -> Array:
     problem = scheme.problem
     spent = np.zeros(len(problem.system.states))
     spent[list(scheme.intercepts)] = problem.group
-    sizes = np.bincount(owners(problem), minlength=len(problem.system.parameters))
+    sizes = np.bincount(problem.owners, minlength=len(problem.system.parameters))
     for regression in scheme.plan.regressions:
         equations = list(regression.stage.equations)
         spent[equations] += sizes[regression.linear + regression.nonlinear].sum() / len(equations)
     return spent
 
 
-def cell_variances(scheme: Integrals, spread: Array) -> Array:
+def cell_variances(scheme: Integrals, sd: Array) -> Array:
     """(n, S, N), on the noise's scale; 0 where blank."""
-    deviation = deviations(scheme, scheme.cells.values, by_state(scheme.problem, spread))
+    deviation = deviations(scheme, scheme.cells.values, by_state(scheme.problem, sd))
     return np.asarray(deviation**2 / np.where(scheme.weights > 0, scheme.weights, np.inf))
 
 
 def record(
-    method: str,
     scheme: Scheme,
     solution: Solution,
     own: Array,
@@ -119,18 +117,17 @@ def record(
     covariance, clustered = sandwich(scheme, solution, prepared.scales, variances, cov_type)
     unknowns = problem.joined(solution.shared, own)
     estimates = Estimates(
-        method,
         unknowns,
         covariance,
-        prepared.spread,
+        prepared.sigma[..., None],
         clustered,
         solution.faults,
         no_faults(problem.fits),
-    ).failing(covariance.is_flat(), FitError(NOT_DETERMINED))
-    if np.isfinite(prepared.spread.sum() + covariance.shared.sum() + unknowns.sum()):
+    ).failing(covariance.is_flat(), NotUnique())
+    if np.isfinite(prepared.sigma.sum() + covariance.shared.sum() + unknowns.sum()):
         return estimates
     unusable = ~np.isfinite(
-        prepared.spread.sum(axis=1) + covariance.shared.sum(axis=(1, 2)) + unknowns.sum(axis=1)
+        prepared.sigma.sum(axis=1) + covariance.shared.sum(axis=(1, 2)) + unknowns.sum(axis=1)
     )
     unknowns[unusable] = np.nan
     message = (
@@ -148,13 +145,19 @@ def fit_integrals(
     solution = solve_ladder(scheme, prepared.scales, True, prepared.guess)
     own = solution.intercepts[list(problem.system.free)].T
     estimates = record(
-        "bcls" if corrected else "ls",
         scheme,
         solution,
         own,
         prepared,
-        cell_variances(scheme, prepared.spread),
+        cell_variances(scheme, prepared.sigma),
         cov_type,
     )
     estimates.settings["Quadrature"] = quadrature
     return estimates
+
+
+def integrals_of(
+    problem: Problem, options: Mapping[str, Any], corrected: bool
+) -> tuple[Scheme, Array]:
+    prepared = prepare(problem, options.get("quadrature", "trapezoid"), corrected)
+    return prepared.scheme, prepared.scales

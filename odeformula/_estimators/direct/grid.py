@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._observations.conditions import conditions_at, dose_fields, step_times
 from ..._observations.problem import Problem
-from ..._solver.mesh import conditions_at, dose_fields, step_times
 from ..._types import Array
 
 
@@ -36,7 +36,7 @@ class Grid:
 
     def _conditions(self, problem: Problem, probes: Array) -> None:
         parameters = np.zeros((problem.series, len(problem.system.parameters)))
-        self.conditions = conditions_at(problem, parameters, self.times, probes)[0]
+        self.conditions = conditions_at(problem, parameters, self.times, probes)
 
     def _pin(self, values: Array, known: dict[int, Array]) -> None:
         self.pinned = list(known)
@@ -144,7 +144,7 @@ def _dosed(problem: Problem, times: Array, probes: Array) -> Array | None:
     fields = dose_fields(problem, np.zeros((problem.series, len(problem.system.parameters))))
     dosed = np.zeros((len(problem.system.states), *times.shape))
     for d, state in enumerate(problem.doses.state.T):
-        start, amount, duration = fields[:, d, :, 0].T[..., None]
+        start, amount, duration = fields[:, d].T[..., None]
         share = np.where(duration > 0, (times - start) / duration.clip(1e-300), probes > start)
         dosed[state, np.arange(len(times))] += amount * share.clip(0, 1)
     return dosed
@@ -155,9 +155,9 @@ def jump_times(problem: Problem) -> Array:
     parameters = np.zeros((problem.series, len(problem.system.parameters)))
     times = [np.empty((problem.series, 0))]
     if problem.system.switches:
-        times.append(step_times(problem, parameters)[..., 0])
+        times.append(step_times(problem, parameters))
     if problem.doses is not None:
-        start, _, duration = dose_fields(problem, parameters)[..., 0].transpose(2, 0, 1)
+        start, _, duration = dose_fields(problem, parameters).transpose(2, 0, 1)
         times += [np.where(problem.doses.state >= 0, t, -np.inf) for t in (start, start + duration)]
     for entry in problem.inputs:
         changed = entry.linear | (np.diff(entry.values) != 0)

@@ -35,8 +35,8 @@ def search_nonlinear(
     waves = any(rate.has(sp.sin, sp.cos) for rate in problem.system.rates) and start is None
     draws = draw(problem, _DRAWS * len(places) * (20 if waves else 1), random)
     candidates = draws.parameters[..., places]
-    moments = draws.moments[places]
-    units = np.where(moments, draws.span[:, None], 1e-2 * np.median(candidates, axis=1))
+    moments = np.isfinite(draws.places[0, 0, places])
+    units = np.where(moments, 8 * draws.places[:, 0, places], 1e-2 * np.median(candidates, axis=1))
     if start is None:
         candidates *= np.where(~moments & (random.uniform(size=candidates.shape[1:]) < 0.15), -1, 1)
         costs = np.array([cost(residuals(c)) for c in candidates.swapaxes(0, 1)]).T

@@ -10,7 +10,6 @@ import numpy as np
 from ..._errors import FitError, OdeformulaError
 from ..._observations.cells import for_each_observed
 from ..._observations.problem import Problem
-from ..._solver.integrate import initial_states
 from ..._stacks import join
 from ..._system.noise import FAMILIES
 from ..._types import Array
@@ -113,7 +112,7 @@ class Derivatives(Scheme):
 def _own_scale(integrals: Integrals) -> Cells:
     """The table's cells as they stand, with those that repeat a known initial state."""
     problem, system = integrals.problem, integrals.problem.system
-    start = initial_states(problem, np.zeros(problem.lower.shape))[0]
+    start = problem.initial_states(np.zeros(problem.lower.shape))[0]
     values, weights = integrals.cells.values.copy(), integrals.cells.weights.copy()
     for i, (state, family) in enumerate(zip(system.states, state_families(problem))):
         given = problem.given[..., system.measured_by[i]] & (weights[i] == 0)
@@ -147,23 +146,19 @@ def fit_psls(
         scheme, prepared = build_scheme(problem, bandwidth, smoother, smooth)
     except OdeformulaError as error:
         if problem.fits == 1:
-            return replace(
-                blank_estimates(problem, "psls", error, solved=False), estimates_initial=False
-            )
+            return blank_estimates(problem, error, solved=False)
         # A bandwidth may suit some fits of a stack and not others.
         halves = np.array_split(np.arange(problem.fits), 2)
         return join(
             [fit_psls(problem.pick(half), bandwidth, smoother, smooth, cov_type) for half in halves]
         )
     solution = solve_ladder(scheme, prepared.scales, True, prepared.guess)
-    variances = cell_variances(prepared.scheme, prepared.spread)
+    variances = cell_variances(prepared.scheme, prepared.sigma)
     for i, family in enumerate(state_families(problem)):
         variances[i] = np.where(
             variances[i] > 0, variances[i] / family.scale.slope(scheme.cells.values[i]) ** 2, 0
         )
-    estimates = record(
-        "psls", scheme, solution, scheme.curve_start(), prepared, variances, cov_type
-    )
+    estimates = record(scheme, solution, scheme.curve_start(), prepared, variances, cov_type)
     settings = {
         "Smoother": "R (KernSmooth)" if scheme.smoother == "r" else "NumPy",
         "Smoothed": smooth,
@@ -175,4 +170,4 @@ def fit_psls(
         state.name: chosen[0][0] for state, chosen in zip(problem.system.states, scheme.bandwidths)
     }
     settled = {"bandwidth": widths, "smoother": "numpy"}
-    return replace(estimates, settings=settings, settled=settled, estimates_initial=False)
+    return replace(estimates, settings=settings, settled=settled)

@@ -10,8 +10,7 @@ from ..._errors import DataError, FitError, listed
 from ..._stacks import per_series
 from ..._types import Array
 from .. import _statsmodels
-from ..records import no_faults, with_fault
-from ..scales import owners
+from ..records import Collinear, no_faults, with_fault
 from .plan import Regression
 from .projection import search_nonlinear
 from .schemes import Scheme
@@ -45,7 +44,7 @@ def equation_rows(scheme: Scheme, regression: Regression, parameters: Array) -> 
 def coefficient_places(scheme: Scheme, regression: Regression) -> list[int]:
     if scheme.problem.coding is None:
         return regression.linear
-    return [int(j) for j in np.flatnonzero(np.isin(owners(scheme.problem), regression.linear))]
+    return [int(j) for j in np.flatnonzero(np.isin(scheme.problem.owners, regression.linear))]
 
 
 def row_shares(scheme: Scheme, q: int) -> Array:
@@ -107,12 +106,10 @@ def _by_statsmodels(rows: Array, lengths: Array) -> tuple[Array, Array] | None:
     sizes = np.sqrt(lengths[1:, 0])
     if not len(sizes) or not (np.isfinite(lengths).all() and sizes.all()):
         return None
-    solution, smallest = _statsmodels.ols(rows[0, 0], (rows[1:, 0] / sizes[:, None]).T)
-    return (
-        ((solution / sizes)[None], np.zeros((1, len(sizes)), dtype=bool))
-        if smallest > _COLLINEAR
-        else None
-    )
+    solution = _statsmodels.ols(rows[0, 0], (rows[1:, 0] / sizes[:, None]).T, _COLLINEAR)
+    if solution is None:
+        return None
+    return (solution / sizes)[None], np.zeros((1, len(sizes)), dtype=bool)
 
 
 def solve_ladder(
@@ -159,7 +156,7 @@ def _names(scheme: Scheme, regression: Regression) -> list[str]:
     system = scheme.problem.system
     if scheme.problem.coding is not None:
         return [
-            list(system.parameters)[owners(scheme.problem)[j]]
+            list(system.parameters)[scheme.problem.owners[j]]
             for j in coefficient_places(scheme, regression)
         ]
     named = {symbol: name for name, symbol in system.parameters.items()}
@@ -192,7 +189,7 @@ def _faults(
             "parameter with `fixed`, or use data in which the states move more. "
             'method="ml" shows which combination is determined.'
         )
-        faults = with_fault(faults, collinear[:, j], DataError(str(place.error(message))))
+        faults = with_fault(faults, collinear[:, j], Collinear(str(place.error(message))))
     message = (
         f"The regression estimated {listed(names)}, but no real, finite parameters give those "
         'values. Check the signs in the formula, or use method="ml".'

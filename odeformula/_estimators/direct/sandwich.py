@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._stacks import per_fit, per_series, solve_each
+from ..._stacks import per_fit, per_series, solve_each, summed_products
 from ..._types import Array
 from ..clusters import jackknife, wants_clusters
 from ..records import Covariance
@@ -74,17 +74,20 @@ def sandwich(
     meat = np.sum([_products(cells, cells) for cells in on_cells], axis=0)
 
     filling, cross = meat[:, :p, :p], meat[:, p:, :p]
-    if (coding := problem.coding) is not None:
-        back = coding.swapaxes(1, 2)
-        bread, filling, scores = back @ bread @ coding, back @ filling @ coding, back @ scores
+    fits, coding = problem.fits, problem.coding
+    if coding is None:
+        whole, filling = per_fit(bread, fits), per_fit(filling, fits)
+    else:
+        whole, filling = (summed_products(coding, a @ coding, fits) for a in (bread, filling))
         cross, slope = cross @ coding, slope @ coding
-    inverse, flat, sizes = _inverse(per_fit(bread, problem.fits))
+    inverse, flat, sizes = _inverse(whole)
     outer = sizes[:, :, None] * sizes[:, None]
-    shared = inverse @ per_fit(filling, problem.fits) @ inverse.swapaxes(1, 2)
-    cross = cross @ per_series(inverse, series).swapaxes(1, 2)
+    shared = inverse @ filling @ inverse.swapaxes(1, 2)
+    stacked = cross.reshape(fits, problem.group * len(free), problem.shared)
+    cross = (stacked @ inverse.swapaxes(1, 2)).reshape(cross.shape)
     exists = np.zeros(problem.fits, dtype=bool)
     if clustered:
-        between, exists = jackknife(problem, bread, scores[..., 0], flat * outer)
+        between, exists = jackknife(problem, bread, scores[..., 0], inverse + flat / outer, coding)
         shared = np.where(exists[:, None, None], between, shared)
         cross = cross * ~per_series(exists, series)[:, None, None]
     own = meat[:, p:, p:]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from ..._observations.problem import Problem
-from ..._solver.integrate import initial_states
 from ..._stacks import per_series
 from ..._system.compiled import Compiled, finite
 from ..._system.noise import Family
@@ -20,10 +19,10 @@ def state_families(problem: Problem) -> tuple[Family, ...]:
     return tuple(problem.noise.families[system.measured_by[i]] for i in range(len(system.states)))
 
 
-def by_state(problem: Problem, spread: Array) -> Array:
-    """Spreads (F, c) as (n, S, 1)."""
+def by_state(problem: Problem, sigma: Array) -> Array:
+    """σ (F, c) as (n, S, 1)."""
     channels = [problem.system.measured_by[i] for i in range(len(problem.system.states))]
-    return per_series(spread, problem.series).T[channels, :, None]
+    return per_series(sigma, problem.series).T[channels, :, None]
 
 
 class Scheme:
@@ -102,7 +101,7 @@ class Integrals(Scheme):
         self.known: dict[int, Array] = {}
         pinned = {}
         if system.known_initial:
-            start = initial_states(problem, np.zeros(problem.lower.shape))[0]
+            start = problem.initial_states(np.zeros(problem.lower.shape))[0]
             for i in system.known_initial:
                 self.known[i] = start[:, i]
                 pinned[i] = families[i].scale.forward(

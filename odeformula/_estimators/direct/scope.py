@@ -45,6 +45,8 @@ def obstacle(problem: Problem) -> str | None:
         return f"the initial value of {listed(held)} holds something estimated"
     if problem.sides is not None:
         return "some values are censored"
+    if system.scales:
+        return f"{listed(list(system.parameters)[j] for j in system.scales)} is on another scale"
     if problem.bounded:
         return "a regression cannot keep to `bounds`"
     if others := [family.name for family in problem.noise.families if not family.correctable]:

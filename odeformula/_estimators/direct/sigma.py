@@ -39,7 +39,7 @@ def deviations(scheme: Integrals, values: Array, sigma: Array) -> Array:
         return sigma
     # An observed count of 0 does not show that its variance is 0.
     return np.array(
-        [f.deviation(np.maximum(v, 0.5), s) for f, v, s in zip(families, values, sigma)]
+        [f.deviation(np.maximum(v, 0.5), s[None]) for f, v, s in zip(families, values, sigma)]
     )
 
 
@@ -79,12 +79,12 @@ def _one_step(
     for i, side in enumerate(sides):
         np.subtract(np.diff(side), rule.steps(rates[i]), out=columns[0, ..., i])
         columns[1:, ..., i] = rule.steps(by_parameter[i])
-    spread = deviations(scheme, grid.values, sigma) * np.sqrt(grid.factor)
+    sd = deviations(scheme, grid.values, sigma) * np.sqrt(grid.factor)
     if not grid.precision.all():
-        spread = np.where(grid.precision > 0, spread, _UNMEASURED * np.maximum(rough, spread))
-    by_state *= -spread
+        sd = np.where(grid.precision > 0, sd, _UNMEASURED * np.maximum(rough, sd))
+    by_state *= -sd
     left, right = by_state[..., :-1] * rule.left, by_state[..., 1:] * rule.right
-    for i, slope in enumerate(slopes * spread):
+    for i, slope in enumerate(slopes * sd):
         left[i, i] -= slope[:, :-1]
         right[i, i] += slope[:, 1:]
     return columns, left, right

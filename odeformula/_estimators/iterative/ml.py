@@ -1,197 +1,209 @@
-"""Maximum likelihood by collocation, with no start values.
+"""Maximum likelihood with no start values.
 
-Each way is tried only on the fits that the one before left looking wrong: a quick descent from
-the direct fit, the same with its defects tightened by stages, and rounds of a seeded search.
+Each way is tried only on the fits that the one before left looking wrong: a descent from the
+direct fit; the same guided by the data, and by multiple shooting; and a seeded multistart.
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._errors import FitError
 from ..._observations.problem import Problem
+from ..._solver.solve import observe, solve
 from ..._stacks import join, put, take
-from ..._system.rungs import ladder
 from ..._types import Array, Mask
+from ..._workers import Progress
+from .. import likelihood
 from ..records import Estimates, blank_estimates
-from . import choice
-from .collocation import STEPS, check_size, collocate, even_nodes
-from .draws import Starts
-from .search import Candidates, Search
-from .shooting import solver_loop
-from .starts import direct_guess, measured_states, states_from
-from .task import Task
+from . import judging
+from .local import FINAL, check_size, descend, finish
+from .multiple_shooting import MultipleShooting
+from .multistart import MOST_STARTS, Trials, multistart
+from .objective import ROUGH, Objective, Shooting
+from .optimiser import Rule
+from .search import STEPS, Search
+from .starts import direct_guess, random_starts
 
-_LINKS = 12  # at least, in the mesh from a good start
-SEARCH_LINKS = (40, 64, 160)  # and in that of each round of the search
-QUICK_STEPS = 25  # for a start that is expected to be good
-_SEARCHED_TOGETHER = 16  # fits
-_FINALISTS = 4
-_SURELY = 4.0  # standard errors of a correlation that is worth a search on dense data
-_NOISIER = 2  # times the direct fit's σ, beyond which a curve has missed the data
+_QUICK_STEPS = 30  # for a start that is expected to be good
+_FINALISTS, _REACH = 4, 2.5  # finished at most, and how far behind the best they may be
+_DEFECTS = (0.3, 0.03)  # the stages of multiple shooting
+_SENSITIVE = 30  # times the information of the guided curve: one solve from t0 is then hard to fit
 
 
-def fit_ml(problem: Problem, start: Array | None = None, cov_type: str | None = None) -> Estimates:
-    """`start` (F, unknowns) is NaN where not given. Of equal optima, the one near it is kept."""
-    check_size(problem, problem.times.shape[1])
-    guess, fits = direct_guess(problem), problem.fits
-    known = guess.unknowns if start is None else np.where(np.isnan(start), guess.unknowns, start)
-    ready: Mask = np.isfinite(known).all(axis=1)
-    best = None
-    if ready.any():
-        some = problem if ready.all() else problem.pick(ready)
-        rows, spread = measured_states(some), guess.spread[ready]
-        best = from_start(some, known[ready], rows, spread, cov_type, QUICK_STEPS)
-    if best is None or not ready.all():
-        blank = blank_estimates(problem, "ml", FitError("No start was found."), solved=True)
-        best = blank if best is None else put(blank, ready, best, fits)
-    if not problem.unknowns:
-        return best
-    for way, eligible in ((_by_stages, ready), (_by_search, True)):
-        doubtful = np.flatnonzero(looks_wrong(problem, best, guess.noise) & eligible)
-        for first in range(0, len(doubtful), _SEARCHED_TOGETHER):
-            index = doubtful[first : first + _SEARCHED_TOGETHER]
-            contest = _Contest(
-                problem.pick(index), take(best, index, fits), start is not None, cov_type
-            )
-            way(contest, known[index])
-            best = put(best, index, contest.best, fits)
-        if not len(doubtful) and ready.all():
-            break
-    return choice.with_twins(problem, best)
+@dataclass(frozen=True)
+class Options:
+    cov_type: str | None = None
+    starts: int | None = None
+    seed: int = 0
+    n_jobs: int | None = None
+    maxiter: int | None = None
+    disp: bool | None = None
 
 
-def from_start(
-    problem: Problem,
-    unknowns: Array,
-    rows: Array,
-    spread: Array,
-    cov_type: str | None = None,
-    steps: int = STEPS,
+def fit_ml(
+    problem: Problem, start: Array | None = None, local: bool = False, **given: object
 ) -> Estimates:
-    """The nearest optimum to these unknowns and states by row (S, N, n), NaN where not known."""
-    links = _LINKS if problem.doses is None else SEARCH_LINKS[0]
-    task = Task.of(problem, unknowns, even_nodes(problem, links))
-    states = states_from(problem, task.mesh, unknowns, rows)
-    return collocate(task, unknowns, states, spread, cov_type, steps)
+    """`start` (F, unknowns) is NaN where not given. Of equal optima, the one near it is kept.
+
+    If `local`, a fit from a start goes to the nearest optimum and no further, unless `starts` asks.
+    """
+    check_size(problem)
+    options = Options(**given)  # type: ignore[arg-type]
+    with Progress(
+        options.disp if problem.fits == 1 else False, options.starts or MOST_STARTS
+    ) as progress:
+        return _Fitter(options, progress).fit(problem, start, local)
 
 
-def looks_wrong(problem: Problem, estimates: Estimates, noise: Array) -> Mask:
-    """Whether a fit failed, or is much further from the data than the direct fit's `noise`."""
-    wrong = ~estimates.converged | (estimates.spread > _NOISIER * noise).any(axis=1)
-    system = problem.system
-    # A direct fit that had to search may have missed too, and then its σ is no yardstick.
-    if not np.isfinite(noise).all() or ladder(system).rung == 4:
-        return wrong | choice.is_patterned(problem, estimates) | choice.is_vague(problem, estimates)
-    if len(system.states) == 1 and not system.forced:  # its curve has no cycle to miss
-        return wrong
-    # Nor is it one where whole cycles may pass between rows.
-    strictness = np.where(choice.is_coarse(problem), 2.0, _SURELY)[:, None]
-    return wrong | choice.is_patterned(problem, estimates, strictness)
+def fit_near(problem: Problem, start: Array, sigma: Array) -> Estimates:
+    """The optimum that a single direct fit and its `sigma` (1, c) lead to, with no search."""
+    fitter = _Fitter(Options("nonrobust"), Progress(False, 0))
+    with np.errstate(all="ignore"):
+        objective = Shooting.of(problem, likelihood.first_noise(problem, sigma))
+        first = fitter.finished(objective, start, _QUICK_STEPS)
+        return fitter.improved(Search(objective), first, start, sigma, True)
 
 
-class _Contest:
-    """The best fit so far of each of a stack, as challengers come."""
+@dataclass(frozen=True)
+class _Fitter:
+    options: Options
+    progress: Progress
 
-    def __init__(
-        self, problem: Problem, best: Estimates, prefer_first: bool, cov_type: str | None
-    ) -> None:
-        self.problem, self.best = problem, best
-        self.prefer_first, self.cov_type = prefer_first, cov_type
+    def rule(self, steps: int = FINAL.steps) -> Rule:
+        return replace(FINAL, steps=self.options.maxiter or steps, watch=self.progress.step)
 
-    def challenge(self, challengers: Estimates, owner: Array) -> None:
-        owner = np.concatenate([np.arange(self.problem.fits), owner])
-        everything = join([self.best, challengers])
-        self.best = choice.winners(self.problem.pick(owner), everything, owner, self.prefer_first)
+    def finished(self, objective: Objective, start: Array, steps: int = FINAL.steps) -> Estimates:
+        return finish(objective, descend(objective, start, self.rule(steps)), self.options.cov_type)
 
-    def polish(self, search: Search, index: Array, finalists: Candidates) -> None:
-        """Challenge the fits at `index` with their finalists, fitted to the end."""
-        count = len(finalists.cost) // len(index)
-        usable = np.isfinite(finalists.cost) | (np.arange(len(finalists.cost)) % count == 0)
-        task = take(search.task(finalists.starts.unknowns), usable, len(usable))
-        chosen = take(finalists, usable, len(usable))
-        fitted = collocate(
-            task, chosen.starts.unknowns, chosen.states, chosen.spread, self.cov_type
+    def fit(self, problem: Problem, start: Array | None, local: bool) -> Estimates:
+        guess, fits = direct_guess(problem), problem.fits
+        objective = Shooting.of(problem, likelihood.first_noise(problem, guess.sigma))
+        known = guess.unknowns if start is None else self._completed(problem, start)
+        ready: Mask = np.isfinite(known).all(axis=1)
+        steps = _QUICK_STEPS if start is None else FINAL.steps
+        if ready.all():
+            best = self.finished(objective, known, steps)
+        else:
+            best = blank_estimates(problem, FitError("No start was found."), solved=True)
+            if ready.any():
+                best = put(
+                    best,
+                    ready,
+                    self.finished(take(objective, ready, fits), known[ready], steps),
+                    fits,
+                )
+        if not problem.unknowns:
+            return best
+        if self.options.starts is not None:
+            doubtful = ~ready | (self.options.starts > 1)
+        else:
+            doubtful = (
+                ~ready
+                if local and start is not None
+                else judging.looks_wrong(problem, best, guess.sigma)
+            )
+        if doubtful.any():
+            parts = (
+                take([objective, best, known, guess.sigma], [f], fits)
+                for f in np.flatnonzero(doubtful)
+            )
+            found = [self._searched(*part, prefer_first=start is not None) for part in parts]
+            best = put(best, doubtful, join(found), fits)
+        return judging.with_switched_labels(objective, best)
+
+    def _completed(self, problem: Problem, start: Array) -> Array:
+        """A start that names only some unknowns, with the others at their best while it holds."""
+        given = ~np.isnan(start)
+        if given.all():
+            return start
+        fitter = replace(self, options=replace(self.options, cov_type="nonrobust"))
+        return fitter.fit(problem.holding(given, start), None, False).unknowns
+
+    def _searched(
+        self, objective: Shooting, first: Estimates, known: Array, sigma: Array, prefer_first: bool
+    ) -> Estimates:
+        """The best optimum of a single fit."""
+        problem, options = objective.problem, self.options
+        search, tried = Search(objective, options.maxiter or STEPS), int(np.isfinite(known).all())
+        if tried:
+            first = self.improved(search, first, known, sigma, prefer_first)
+            if options.starts is None and not judging.looks_wrong(problem, first, sigma)[0]:
+                return first
+        assert first.means is not None
+        cost = judging.costs(problem, first.means, first.noise)
+        trials = take(Trials(first.unknowns, cost, first.at_optimum, np.zeros(1)), [0] * tried, 1)
+
+        def is_plausible(trials: Trials) -> bool:
+            path = solve(
+                problem, trials.unknowns[[trials.values.argmin()]], False, ROUGH, objective.steps
+            )
+            return not judging.is_patterned(problem, observe(problem, path)[0])[0]
+
+        def watch(trials: Trials) -> None:
+            best = likelihood.change_of_scale(problem)[0] - trials.values.min()
+            self.progress.starts(len(trials.values), best, trials.hits)
+
+        trials = multistart(
+            search, trials, is_plausible, options.starts, options.seed, options.n_jobs, watch
         )
-        self.challenge(fitted, np.repeat(index, count)[usable])
+        chosen = trials.unknowns[judging.leaders(trials, _FINALISTS, _REACH)]
+        fits = [first, self.finished(take(objective, [0] * len(chosen), 1), chosen)]
+        best = judging.best_of(problem, join(fits), trials, prefer_first)
+        if (
+            search.can_guide
+            and best.means is not None
+            and judging.is_patterned(problem, best.means)[0]
+        ):
+            fits += self._guided(search, None, chosen[:1])
+            best = judging.best_of(problem, join(fits), trials, prefer_first)
+        return best
 
-    def by_solver(self, index: Array, unknowns: Array, spread: Array) -> None:
-        """An adaptive solver follows a front wherever it moves, which a mesh does not."""
-        owner = np.repeat(index, len(unknowns) // len(index))
-        self.challenge(
-            solver_loop(self.problem.pick(owner), unknowns, spread, self.cov_type), owner
+    def improved(
+        self, search: Search, first: Estimates, known: Array, sigma: Array, prefer_first: bool
+    ) -> Estimates:
+        """A first fit from `known` or, if that looks wrong, the best of it and those guided."""
+        problem = search.objective.problem
+        if not (search.can_guide and judging.looks_wrong(problem, first, sigma)[0]):
+            return first
+        fits = join([first, *self._guided(search, known)])
+        return replace(
+            judging.best_of(problem, fits, _no_trials(problem), prefer_first), optima=first.optima
         )
 
-    @property
-    def unsatisfied(self) -> Mask:
-        return ~self.best.converged | choice.is_patterned(self.problem, self.best)
-
-
-def _by_stages(contest: _Contest, known: Array) -> None:
-    problem = contest.problem
-    search = Search(problem, even_nodes(problem, SEARCH_LINKS[0]))
-    units = np.abs(known) + problem.joined(0 * known[:, : problem.shared], _state_sizes(problem))
-    starts = Starts(known, np.zeros(known.shape, dtype=bool), np.where(units > 0, units, 1.0))
-    guided = search.screened(starts, guided=bool(problem.system.measured_by))
-    contest.polish(search, np.arange(problem.fits), search.tightened(guided))
-
-
-def _state_sizes(problem: Problem) -> Array:
-    states = measured_states(problem)[..., list(problem.system.free)]
-    return np.asarray(0.3 * np.fmax.reduce(np.abs(states), axis=1, initial=0))
-
-
-def _by_search(contest: _Contest, known: Array) -> None:
-    """Rounds on finer meshes, until the best has been reached twice: by two descents if it looks
-    like a fit, and else by two rounds."""
-    whole, index = contest.problem, np.arange(contest.problem.fits)
-    for number, links in enumerate(SEARCH_LINKS):
-        problem, before = whole.pick(index), choice.costs(whole, contest.best)[index]
-        search = Search(problem, even_nodes(problem, links))
-        found, promising = search.round(
-            number, known[index] if number == 0 else np.nan * known[index]
+    def _guided(
+        self, search: Search, known: Array | None, fallback: Array | None = None
+    ) -> list[Estimates]:
+        """Fits that begin by following the data: from `known`, or from the best of a few draws."""
+        objective, problem = search.objective, search.objective.problem
+        draws = random_starts(
+            problem, np.full(8, known is not None), np.random.default_rng(self.options.seed)
         )
-        costs = np.sort(found.cost.reshape(len(index), -1), axis=1)
-        if (swapped := search.swapped(found)) is not None:
-            found = search.together(found, swapped)
-        contest.polish(search, index, _finalists(search, found))
-        unsatisfied = contest.unsatisfied[index]
-        repeated = costs[:, 1] <= costs[:, 0] + 0.1
-        confirmed = (number > 0) & (choice.costs(whole, contest.best)[index] >= before - 0.1)
-        if number == 0 and (sharp := unsatisfied & _too_sharp(search, promising)).any():
-            some = take(search.best(promising, slice(3)), sharp, len(index))
-            contest.by_solver(index[sharp], some.starts.unknowns, some.spread)
-        exact = choice.is_exact(whole, contest.best)[index]
-        index = index[~(exact | confirmed | (repeated & ~contest.unsatisfied[index]))]
-        if not len(index):
-            break
-    best = contest.best
-    stuck = ~best.converged & ~best.covariance.is_flat() & np.isfinite(choice.costs(whole, best))
-    if stuck.any():
-        contest.by_solver(np.flatnonzero(stuck), best.unknowns[stuck], best.spread[stuck])
+        starts = (
+            search.about(known, draws)
+            if known is not None
+            else join([search.about(fallback, draws), draws])
+        )
+        descent = search.guided(starts)[0]
+        point = take(descent.point, [np.argmin(descent.point.value)], len(starts.unknowns))
+        if not np.isfinite(point.value[0]):
+            return []
+        free = objective.evaluate(point.unknowns)
+        growth = np.einsum("sii->i", free.information) / np.einsum("sii->i", point.information)
+        growth *= np.mean(free.noise[..., 0] / point.noise[..., 0]) ** 2
+        fits = [self.finished(objective, point.unknowns, _QUICK_STEPS)]
+        if problem.openings is None and not np.nanmax(growth, initial=0) < _SENSITIVE:
+            for defects in _DEFECTS:
+                relaxed = MultipleShooting.like(objective, point.noise, point.states, defects)
+                point = descend(relaxed, point.unknowns, Rule(10, 0.3, 0.01)).point
+            exact = MultipleShooting.like(objective, point.noise, point.states)
+            fits.append(self.finished(exact, point.unknowns, _QUICK_STEPS))
+        return fits
 
 
-def _finalists(search: Search, found: Candidates) -> Candidates:
-    """The best few that differ from one another; a cost is infinite where there are fewer."""
-    found, fits = search.best(found, slice(None)), search.problem.fits
-    cost = found.cost.reshape(fits, -1)
-    unknowns, units = (
-        a.reshape(*cost.shape, -1) for a in (found.starts.unknowns, found.starts.units)
+def _no_trials(problem: Problem) -> Trials:
+    return Trials(
+        np.empty((0, problem.unknowns)), np.empty(0), np.empty(0, dtype=bool), np.empty(0)
     )
-    reach = 0.1 * np.abs(unknowns) + np.where(
-        found.starts.logs.reshape(units.shape), 0, 0.003 * units
-    )
-    near = (np.abs(unknowns[:, :, None] - unknowns[:, None]) <= reach[:, None]).all(axis=3)
-    repeated = (near & np.tri(cost.shape[1], k=-1, dtype=bool)).any(axis=2)
-    behind = cost - cost[:, :1]
-    hopeless = (behind > 50) | ((behind > 10) & (np.cumsum(~repeated, axis=1) > 2))
-    cost = np.where(repeated | hopeless, np.inf, cost)
-    return search.best(replace(found, cost=cost.ravel()), slice(_FINALISTS))
-
-
-def _too_sharp(search: Search, promising: Candidates) -> Mask:
-    """Whether the most promising start has fronts too sharp for collocation even to begin."""
-    best = search.best(promising, slice(1))
-    return np.isfinite(best.cost) & ~search.can_begin(best)

@@ -1,8 +1,8 @@
-"""A bounded, seeded search for good starts, where the data gives none or a poor one.
+"""One batch of a multistart: many plausible draws are solved, and the most promising descend.
 
-Many plausible draws are solved roughly, and the best go on in two ways. Some descend as they
-are. The others follow the measured states at first, and their defects are tightened by stages,
-which smooths away the local optima of an oscillating model.
+Where states are measured, half of them follow the data at first, and less by stages. Once there is
+a best, some starts are made from it: with two parameters exchanged, as hidden rates often can be,
+or with some of its unknowns drawn afresh.
 """
 
 from __future__ import annotations
@@ -12,165 +12,136 @@ from itertools import combinations
 
 import numpy as np
 
-from ..._observations.problem import Problem
-from ..._solver.integrate import initial_states, observe
-from ..._solver.links import state_scale
-from ..._solver.march import march
-from ..._stacks import Stacked, join, per_series, take
-from ..._types import Array
-from .. import likelihood
-from .descent import UNSOLVABLE, descend
-from .draws import Starts, copies, random_starts
-from .linearise import along, begin, series_step
-from .starts import guide_on, measured_states
-from .task import Task, relative_noise
+from ..._stacks import join, put, take
+from ..._types import Array, Mask
+from .layout import Layout
+from .multistart import SAME, Trials
+from .objective import ROUGH, Shooting
+from .optimiser import CONVERGED, STALLED, Descent, Rule, minimise
+from .starts import Starts, measured_states, random_starts
 
-DRAWS = 160  # a round
-DESCENTS = 6  # of each kind, a round
+STEPS = 150  # of one descent
+_DRAWS = 12  # for each start
+_CELLS = 1_000_000  # solved at once
 _SWAPS = 15
-_STEPS, _RELAXED_STEPS = 40, 12
-_TOLERANCE, _RELAXED_TOLERANCE = 0.02, 0.5  # standard errors
-_MEMORIES = (1.0, 5.0, 25.0)  # over how many rows the curve must keep to the equations, by stage
-_NODES = 200_000  # in the draws of one fit: a long record gets fewer
-
-
-@dataclass(frozen=True)
-class Candidates(Stacked):
-    """Starts or optima on one mesh, the same number for each fit, fit by fit."""
-
-    starts: Starts
-    states: Array  # (S, K, n)
-    spread: Array
-    cost: Array  # infinite for one that could not be solved
+_MEMORIES = (1.5, 6.0, 24.0)  # rows over which the curve must keep to the equations, by stage
+_GUIDED = Rule(steps=8, tolerance=1.0, creep=0.1, cautious=True)
+_BEHIND = 2.0  # of log-likelihood: a descent that cannot come this near the best is given up
 
 
 @dataclass(frozen=True)
 class Search:
-    """The fits to search for, and the extra nodes (S, E) of their mesh."""
+    """For a single fit. Called as a multistart's batch."""
 
-    problem: Problem
-    extra: Array | None
+    objective: Shooting
+    steps: int = STEPS
 
-    def task(self, unknowns: Array) -> Task:
-        """For the same number of unknowns for each fit."""
-        fits, count = self.problem.fits, len(unknowns) // self.problem.fits
-        extra = take(self.extra, np.repeat(np.arange(fits), count), fits)
-        return Task.of(copies(self.problem, count), unknowns, extra)
-
-    def best(self, candidates: Candidates, ranks: slice) -> Candidates:
-        costs = candidates.cost.reshape(self.problem.fits, -1)
-        chosen = np.argsort(costs, axis=1, kind="stable")[:, ranks]
-        first = costs.shape[1] * np.arange(len(costs))[:, None]
-        return take(candidates, (first + chosen).ravel(), costs.size)
-
-    def together(self, *parts: Candidates) -> Candidates:
-        fits = self.problem.fits
-        owner = np.concatenate([np.repeat(np.arange(fits), len(p.cost) // fits) for p in parts])
-        return take(join(parts), np.argsort(owner, kind="stable"), len(owner))
+    def __call__(
+        self, seed: np.random.SeedSequence, count: int, earlier: Trials, leads: bool
+    ) -> Trials:
+        problem, random = self.objective.problem, np.random.default_rng(seed)
+        with np.errstate(all="ignore"):
+            # Positive draws tend to look better at first, so some batches have none.
+            signed = (np.arange(_DRAWS * count) % 3 == 2) | (seed.spawn_key[-1] % 4 == 2)
+            draws = random_starts(problem, signed, random)
+            parts, guided, work = [], np.zeros(count, dtype=bool), 0.0
+            if np.isfinite(earlier.values).any():
+                parts, work = self._from_best(draws, count, earlier, leads, random)
+            fresh = count - sum(len(part.unknowns) for part in parts)
+            guided[count - fresh // 2 :] = self.can_guide
+            halves = (
+                np.array_split(np.arange(len(signed)), 2)
+                if guided.any()
+                else [np.arange(len(signed))]
+            )
+            for gain, half, wanted in zip((0.0, 0.5), halves, (fresh - guided.sum(), guided.sum())):
+                chosen, spent = self._screened(take(draws, half, len(signed)), wanted, gain)
+                parts, work = [*parts, chosen], work + spent
+            trials = self.descended(join(parts), guided, earlier.values.min(initial=np.inf))
+        return replace(trials, work=trials.work + work / count)
 
     @property
-    def relaxable(self) -> bool:
-        return not any(quantity.changes for quantity in self.problem.system.observed)
+    def can_guide(self) -> bool:
+        system = self.objective.problem.system
+        return bool(system.measured_by) and (len(system.states) > 1 or bool(system.forcings))
 
-    def screened(self, starts: Starts, guided: bool) -> Candidates:
-        """The starts solved roughly: freely, or `guided` by the measured states."""
-        task = self.task(starts.unknowns)
-        many, mesh = task.problem, task.mesh
-        parameters, start = (
-            many.parameters(starts.unknowns),
-            initial_states(many, starts.unknowns)[0],
+    def _copies(self, count: int, gains: Array | float = 0.0) -> Shooting:
+        objective = replace(take(self.objective, [0] * count, 1), rtol=ROUGH)
+        if not np.any(gains):
+            return objective
+        return objective.guided(measured_states(objective.problem), gains * np.ones(count))
+
+    def _work(self, steps: Array, slopes: bool) -> Array:
+        """So many of the solver's steps, roughly in nanoseconds."""
+        system = self.objective.problem.system
+        n, m = len(system.states), len(system.parameters) + len(system.free)
+        return np.asarray(steps * (150.0 + 25 * n + 18 * n * m * slopes))
+
+    def _screened(self, starts: Starts, count: int, gain: float = 0.0) -> tuple[Starts, float]:
+        """The best few, by one rough solve of each; and the work."""
+        total, problem = len(starts.unknowns), self.objective.problem
+        parts = np.array_split(
+            starts.unknowns, min(1 + total * problem.values.size // _CELLS, total)
         )
-        guide = guide_on(many, mesh, measured_states(many), start) if guided else None
-        reached, states = march(many.system, mesh, parameters, start, guide)
-        rough = per_series(likelihood.rough_spread(self.problem), many.fits)
-        cost, spread = _cost(task, observe(many, mesh, parameters, reached)[0], rough)
-        cost[~np.isfinite(states.reshape(many.fits, -1).sum(axis=1))] = np.inf
-        return Candidates(starts, states, spread, cost)
+        points = [self._copies(len(part), gain).evaluate(part, slopes=False) for part in parts]
+        values, steps = (np.concatenate([getattr(p, a) for p in points]) for a in ("value", "work"))
+        best = np.argsort(values, kind="stable")[:count]
+        return take(starts, best, total), float(self._work(steps, False).sum())
 
-    def can_begin(self, candidates: Candidates) -> Array:
-        unknowns = candidates.starts.unknowns
-        return begin(self.task(unknowns), unknowns, candidates.states, candidates.spread).valid
+    def _from_best(
+        self, draws: Starts, count: int, earlier: Trials, leads: bool, random: np.random.Generator
+    ) -> tuple[list[Starts], float]:
+        problem, total = self.objective.problem, len(draws.unknowns)
+        order = np.argsort(earlier.values, kind="stable")
+        best, system, parts, work = earlier.unknowns[order[0]], problem.system, [], 0.0
+        pairs = list(combinations(range(problem.shared), 2))
+        if leads and pairs and len(system.measured_by) < len(system.states):
+            pairs = [pairs[k] for k in random.permutation(len(pairs))[: min(_SWAPS, total)]]
+            swapped = np.tile(best, (len(pairs), 1))
+            for row, (i, j) in zip(swapped, pairs):
+                row[[i, j]] = row[[j, i]]
+            starts = self.about(swapped.clip(problem.lower, problem.upper), draws)
+            chosen, work = self._screened(starts, min(len(pairs), (3 * count) // 8))
+            parts.append(chosen)
+        if len(earlier.values) > 3 * count // 2 and problem.unknowns > 3 and count > 3:
+            distinct = order[np.append(True, np.diff(earlier.values[order]) > SAME)]
+            parents = earlier.unknowns[
+                distinct[np.minimum(random.geometric(0.5, total), len(distinct)) - 1]
+            ]
+            kept = random.uniform(size=parents.shape) > random.uniform(0.1, 0.5, (total, 1))
+            kept[np.arange(total), random.integers(problem.unknowns, size=total)] = False
+            mixed = np.where(kept, parents, draws.unknowns)[: count // 3]
+            parts.append(self.about(mixed, draws))
+        return parts, work
 
-    def tightened(self, candidates: Candidates) -> Candidates:
-        """After descents that allow defects, fewer each time."""
-        rough = per_series(likelihood.rough_spread(self.problem), len(candidates.cost))
-        for memory in _MEMORIES if self.relaxable else ():
-            candidates = self.descended(replace(candidates, spread=rough), memory)
-        return candidates
-
-    def descended(self, candidates: Candidates, memory: float | None = None) -> Candidates:
-        starts = candidates.starts
-        logs = starts.logs & (starts.unknowns != 0)
-        task = replace(self.task(starts.unknowns), logs=logs, units=starts.units)
-        tolerance, steps = _TOLERANCE, _STEPS
-        if memory is not None:
-            task = replace(task, slack=_slack(task, candidates, memory))
-            tolerance, steps = _RELAXED_TOLERANCE, _RELAXED_STEPS
-        point = begin(task, starts.unknowns, candidates.states, candidates.spread)
-        outcome = descend(task, point, tolerance, steps)
-        # Each is judged as if it had closed its defects and, if it is that near, taken its step.
-        point = outcome.point
-        means = point.means + along(point.jacobian, series_step(task.problem, outcome.step))
-        cost, spread = _cost(task, means, point.spread)
-        cost[outcome.status == UNSOLVABLE] = np.inf
-        return Candidates(
-            replace(starts, unknowns=point.unknowns), point.flows.states, spread, cost
+    @staticmethod
+    def about(unknowns: Array, draws: Starts) -> Starts:
+        """Starts at these unknowns, on the scales of as many draws."""
+        logs, units = draws.logs[: len(unknowns)], draws.units[: len(unknowns)]
+        return Starts(
+            unknowns, logs, np.where(logs, units, np.maximum(units, 0.1 * np.abs(unknowns)))
         )
 
-    def round(self, number: int, known: Array) -> tuple[Candidates, Candidates]:
-        """The optima of one round, and the most promising of its starts.
+    def guided(self, starts: Starts) -> tuple[Descent, Array]:
+        """After descents that follow the data less each time; and the solver's steps."""
+        count, rows = len(starts.unknowns), self.objective.problem.times.shape[1]
+        unknowns, steps = starts.unknowns, np.zeros(count)
+        for memory in (m for m in _MEMORIES if m == _MEMORIES[0] or 2 * m < rows):
+            objective = self._copies(count, 1 / memory)
+            layout = Layout(objective.problem, starts.logs, starts.units)
+            descent = minimise(objective, layout, unknowns, _GUIDED)
+            unknowns, steps = descent.point.unknowns, steps + descent.work
+        return descent, steps
 
-        `known` (F, unknowns) are values to try among them, NaN where there are none.
-        """
-        problem, random = self.problem, np.random.default_rng(number)
-        nodes = problem.times.shape[1] + (0 if self.extra is None else self.extra.shape[1])
-        count = int(np.clip(_NODES // (problem.group * nodes), 12, DRAWS))
-        keep = int(np.clip(count // 8, 2, DESCENTS))
-        # Positive draws tend to look better at first, so the second round has none.
-        signed = np.arange(count) % 3 == 2 if number != 1 else np.ones(count, dtype=bool)
-        starts = random_starts(problem, signed, random)
-        starts.unknowns[::count] = np.where(np.isnan(known), starts.unknowns[::count], known)
-        starts.logs[::count] &= np.isnan(known)
-        free = self.screened(starts, guided=False)
-        if problem.system.measured_by:
-            guided = self.screened(starts, guided=True)
-            first, second = self.best(free, slice(keep)), self.best(guided, slice(keep))
-        else:
-            first, second = (self.best(free, slice(half, 2 * keep, 2)) for half in (0, 1))
-        return self.descended(self.together(first, self.tightened(second))), second
-
-    def swapped(self, candidates: Candidates) -> Candidates | None:
-        """Descents from the best with two parameters exchanged, as hidden rates often can be."""
-        problem, best = self.problem, self.best(candidates, slice(1)).starts
-        pairs = list(combinations(range(problem.shared), 2))[:_SWAPS]
-        if not pairs or len(problem.system.measured_by) == len(problem.system.states):
-            return None
-        starts = take(best, np.repeat(np.arange(problem.fits), len(pairs)), problem.fits)
-        for k, pair in enumerate(map(list, pairs)):
-            for array in (starts.unknowns, starts.units):
-                array[k :: len(pairs), pair] = array[k :: len(pairs), pair[::-1]]
-        bounds = copies(problem, len(pairs))
-        starts = replace(starts, unknowns=np.clip(starts.unknowns, bounds.lower, bounds.upper))
-        return self.descended(self.screened(starts, guided=False))
-
-
-def _cost(task: Task, means: Array, spread: Array) -> tuple[Array, Array]:
-    spread = likelihood.best_spread(task.problem, means, spread, task.floors, steps=6)
-    cost = likelihood.costs(task.problem, means, spread).sum(axis=1)
-    return np.nan_to_num(cost, nan=np.inf, posinf=np.inf), spread
-
-
-def _slack(task: Task, candidates: Candidates, memory: float) -> Array:
-    """Defects that let the curve drift by one σ over `memory` rows; less for hidden states."""
-    problem, system, states = task.problem, task.problem.system, candidates.states
-    unitless = [state.transform.unitless for state in system.states]
-    sizes = np.where(
-        unitless, 1.0, 0.5 * np.abs(states) + 0.3 * state_scale(system, states)[:, None]
-    )
-    if system.measured_by:
-        sizes *= [1.0 if i in system.measured_by else 0.1 for i in range(sizes.shape[2])]
-    noise = per_series(relative_noise(task, candidates.spread), problem.series)[:, None, None]
-    steps = np.pad(task.mesh.steps, ((0, 0), (1, 0)))
-    shares = steps / steps.sum(axis=1, keepdims=True).clip(1e-300) + (steps > 0) / steps.shape[1]
-    rows = (shares / 2).clip(1e-6) * problem.times.shape[1]
-    return np.asarray((noise * sizes / memory) ** 2 * rows[..., None])
+    def descended(self, starts: Starts, guided: Mask, best: float = np.inf) -> Trials:
+        count, steps = len(guided), np.zeros(len(guided))
+        if guided.any():
+            descent, steps[guided] = self.guided(take(starts, guided, count))
+            starts = replace(
+                starts, unknowns=put(starts.unknowns, guided, descent.point.unknowns, count)
+            )
+        objective, rule = self._copies(count), Rule(self.steps, 0.03, 2e-3, True, best + _BEHIND)
+        layout = Layout(objective.problem, starts.logs, starts.units)
+        descent = minimise(objective, layout, starts.unknowns, rule)
+        point, settled = descent.point, np.isin(descent.status, (CONVERGED, STALLED))
+        return Trials(point.unknowns, point.value, settled, self._work(steps + descent.work, True))

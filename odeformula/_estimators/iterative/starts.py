@@ -1,4 +1,4 @@
-"""Where an iterative fit starts, if the data can tell: from a direct fit and the data itself."""
+"""Where a descent begins: at a direct fit, if the data allows one, or at random."""
 
 from __future__ import annotations
 
@@ -7,23 +7,33 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._observations.problem import Problem
-from ..._solver.integrate import initial_states
-from ..._solver.march import march
-from ..._solver.mesh import Mesh, interpolate
+from ..._stacks import Stacked, per_series
 from ..._system.rungs import ladder
-from ..._types import Array
-from .. import likelihood
+from ..._types import Array, Mask
 from ..direct.bcls import prepare
 from ..direct.regression import solve_ladder
 from ..direct.scope import start_obstacle
-from ..scales import as_coefficients, draw
+from ..scales import Draws, draw
+from .layout import knees
+
+_FLIPPED = 0.15  # the chance that a named parameter is negative, in a draw that allows it
+_PRESUMED = 1e-3  # of its draw: the knee of an unknown that is only presumed to keep its sign
+_WITHIN_BOUNDS = 0.25  # the share of draws that ignore the data, where bounds give a range
 
 
 @dataclass(frozen=True)
-class Guess:
+class Guess(Stacked):
     unknowns: Array  # (F, unknowns), NaN where nothing is known
-    spread: Array  # (F, c)
-    noise: Array  # (F, c) the direct fit's estimate of σ, or NaN
+    sigma: Array  # (F, c) the direct fit's estimate, or NaN
+
+
+@dataclass(frozen=True)
+class Starts(Stacked):
+    """Of one fit, with the `Layout` that suits each: all are (starts, unknowns)."""
+
+    unknowns: Array
+    logs: Array
+    units: Array
 
 
 def measured_states(problem: Problem) -> Array:
@@ -37,23 +47,22 @@ def measured_states(problem: Problem) -> Array:
     return np.where(np.isfinite(states), states, np.nan)
 
 
-def first_values(problem: Problem) -> Array:
+def _first_values(problem: Problem) -> Array:
     """Each free state's first measurement (S, q), or NaN."""
     states = measured_states(problem)[..., list(problem.system.free)]
     return np.take_along_axis(states, (states == states).argmax(axis=1)[:, None], axis=1)[:, 0]
 
 
 def direct_guess(problem: Problem) -> Guess:
-    """BCLS, made to take the model by ignoring what it cannot use."""
+    """The uncorrected direct fit, made to take the model by ignoring what it cannot use."""
     system, p = problem.system, len(problem.system.parameters)
-    parameters, own = np.full((problem.fits, p), np.nan), first_values(problem)
-    noise = np.full((problem.fits, len(problem.noise.families)), np.nan)
+    parameters = np.full((problem.fits, p), np.nan)
+    sigma = np.full((problem.fits, len(problem.noise.families)), np.nan)
     if start_obstacle(problem) is None:
         free = np.zeros((problem.fits, p + problem.group * len(system.free)))
-        prepared = prepare(
-            replace(problem, coding=None, lower=free, upper=free), "trapezoid", False
-        )
-        noise = np.where(problem.noise.estimated & problem.noise.sigmas, prepared.spread, np.nan)
+        plain = replace(problem, coding=None, lower=free, upper=free)
+        prepared = prepare(plain, "trapezoid", False)
+        sigma = np.where(problem.noise.estimated & problem.noise.gaussian, prepared.sigma, np.nan)
         if prepared.guess is None:
             parameters = solve_ladder(prepared.scheme, prepared.scales, final=False).shared
         else:
@@ -61,41 +70,95 @@ def direct_guess(problem: Problem) -> Guess:
         if unreached := [system.symbols.index(symbol) for symbol in ladder(system).unreached]:
             draws = draw(problem, 15, np.random.default_rng(0)).parameters
             parameters[:, unreached] = np.median(draws, axis=1)[:, unreached]
-    unknowns = problem.joined(as_coefficients(problem, parameters), own)
-    spread = (
-        noise
-        if np.isfinite(noise).all()
-        else np.where(noise > 0, noise, likelihood.rough_spread(problem))
+    unknowns = problem.joined(as_coefficients(problem, parameters), _first_values(problem))
+    return Guess(np.clip(unknowns, problem.lower, problem.upper), sigma)
+
+
+def as_coefficients(problem: Problem, parameters: Array) -> Array:
+    """The coefficients (any, P) that give all series nearly the same parameters (any, p).
+
+    There is a row for each fit, or the problem is a single fit.
+    """
+    if problem.coding is None:
+        return parameters
+    parameters = parameters.copy()
+    for j, scale in problem.system.scales.items():
+        parameters[:, j] = scale.forward(parameters[:, j])
+    coding = problem.coding[: problem.group].reshape(-1, problem.shared)
+    sizes = np.abs(coding).max(axis=0)
+    ones = np.linalg.lstsq(coding / sizes, np.ones(len(coding)), rcond=None)[0]
+    return np.asarray(
+        parameters[:, problem.owners] * np.where(np.abs(ones) > 1e-9, ones / sizes, 0)
     )
-    return Guess(np.clip(unknowns, problem.lower, problem.upper), spread, noise)
 
 
-def guide_on(problem: Problem, mesh: Mesh, rows: Array, start: Array) -> Array:
-    """States by row (S, N, n) on the mesh, from `start` at t0; NaN where they tell nothing."""
-    if problem.doses is not None:  # between rows a dose may come, so only the rows are known
-        guide = np.full((*mesh.times.shape, rows.shape[2]), np.nan)
-        guide[np.arange(problem.series)[:, None], mesh.rows] = rows
-    else:
-        times, seen = problem.times, (rows == rows).any(axis=1)
-        first = np.where(seen, start, np.nan)[:, None]
-        if (times[:, 0] == problem.t0).all():
-            rows = np.concatenate(
-                [np.where(np.isnan(rows[:, :1]), first, rows[:, :1]), rows[:, 1:]], 1
-            )
-        else:
-            times, rows = (
-                np.column_stack([problem.t0, times]),
-                np.concatenate([first, rows], axis=1),
-            )
-        guide = interpolate(mesh.times, times, rows)
-    guide[:, 0] = start
-    return guide
+def random_starts(problem: Problem, signed: Mask, random: np.random.Generator) -> Starts:
+    """A start of a single fit for each of `signed` (count,).
+
+    Where that is false, named parameters and hidden states are positive, as rates and amounts are.
+    """
+    draws, signed = draw(problem, len(signed), random), signed[:, None]
+    parts = (
+        _coefficients(problem, draws, signed, random),
+        _own_states(problem, draws, signed, random),
+    )
+    unknowns, logs, units = (np.hstack(pair) for pair in zip(*parts))
+    lower, upper = problem.lower, problem.upper
+    # A draw outside its bounds is drawn again between them: evenly in its logarithm, if it has one.
+    share, ranged = random.uniform(size=unknowns.shape), np.isfinite(lower) & np.isfinite(upper)
+    low = np.where(np.isfinite(lower), lower, upper - np.abs(upper) - units)
+    high = np.where(np.isfinite(upper), upper, low + np.abs(low) + units)
+    again = np.where(low > 0, low * (high / low) ** share, low + share * (high - low))
+    unknowns = np.where((lower >= 0) & (unknowns < 0), -unknowns, unknowns)
+    blind = ranged & (random.uniform(size=signed.shape) < _WITHIN_BOUNDS)
+    unknowns = np.where((unknowns < lower) | (unknowns > upper) | blind, again, unknowns)
+    sizes = np.where(unknowns != 0, np.abs(unknowns), units)
+    units = np.where(lower >= 0, knees(problem, sizes), np.where(logs, _PRESUMED * sizes, units))
+    return Starts(unknowns.clip(lower, upper), logs | (lower >= 0), units)
 
 
-def states_from(problem: Problem, mesh: Mesh, unknowns: Array, rows: Array) -> Array:
-    """States on the mesh that follow those by `rows`, with any others solved roughly."""
-    start = initial_states(problem, unknowns)[0]
-    guide = guide_on(problem, mesh, rows, start)
-    if not np.isnan(guide).any():
-        return guide
-    return march(problem.system, mesh, problem.parameters(unknowns), start, guide)[1]
+def _coefficients(
+    problem: Problem, draws: Draws, signed: Mask, random: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    system, values, places = problem.system, draws.parameters[0], draws.places[0]
+    terms = np.array([name not in system.named for name in system.parameters], dtype=bool)
+    sizes, owners = np.isnan(places), problem.owners
+    units = np.where(sizes, values, places)
+    free = sizes & ~np.isin(np.arange(len(terms)), list(system.scales))
+    flips = random.uniform(size=values.shape) < np.where(terms, 0.5, _FLIPPED * signed)
+    values = np.where(flips & free, -values, values)
+    for j, scale in system.scales.items():
+        values[:, j] = np.minimum(values[:, j], random.uniform(size=len(values)) * scale.limits[1])
+        units[:, j] = 1.0 if scale.unitless else scale.forward(units[:, j])
+    logs = ~signed & ~terms & free & (np.bincount(owners, minlength=len(terms)) == 1)
+    reach = 1 if problem.coding is None else np.abs(problem.coding).max(axis=(0, 1))
+    return as_coefficients(problem, values), logs[:, owners], units[:, owners] / reach
+
+
+def _own_states(
+    problem: Problem, draws: Draws, signed: Mask, random: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    free, count = list(problem.system.free), len(signed)
+    transforms = [problem.system.states[i].transform for i in free]
+    sizes, data = draws.sizes[0][:, free], problem.on_own_scale(problem.values)
+    low, high = np.fmin.reduce(data, axis=None), np.fmax.reduce(data, axis=None)
+    swings = low < -0.3 * high or low > 0.8 * high  # about 0, or about some level
+    either = (signed | swings) & np.array([t.name == "identity" for t in transforms], dtype=bool)
+    hidden = sizes * np.exp(np.where(either, 0.7, 0) - np.abs(random.normal(0, 1.5, sizes.shape)))
+    hidden *= np.where(either & (random.uniform(size=sizes.shape) < 0.5), -1, 1)
+    for j, transform in enumerate(transforms):
+        low, high = transform.limits
+        hidden[:, j] = transform.forward(np.clip(hidden[:, j], low, 0.9 * high))
+        sizes[:, j] = 1.0 if transform.unitless else transform.forward(sizes[:, j])
+    positive = ~either & np.array([not t.unitless for t in transforms], dtype=bool)
+    hidden, sizes, positive = (
+        per_series(a, count * problem.group).reshape(count, -1) for a in (hidden, sizes, positive)
+    )
+    first = _first_values(problem).reshape(1, -1)
+    own = np.where(np.isnan(first), hidden, first)
+    # Noise can hide a small positive start.
+    return (
+        np.where(positive & (own <= 0), 1e-2 * hidden, own),
+        positive & (own <= 3 * sizes),
+        0.3 * sizes,
+    )

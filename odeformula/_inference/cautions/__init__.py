@@ -11,6 +11,7 @@ _CHECKS = (
     identifiability.flat,
     identifiability.weak,
     identifiability.rivals,
+    identifiability.lone,
     identifiability.on_bounds,
     direct.bias,
     direct.drift,

@@ -74,20 +74,19 @@ def _paired_shifts(fitted: Fitted, truth: Fitted) -> Array:
     """(2, pairs, estimates). A pair has noise of both signs, so its mean keeps only the bias."""
     problem, random = fitted.problem, np.random.default_rng(0)
     pairs = int(np.clip(_CELLS // (2 * problem.values.size), 1, _PAIRS))
-    draws = noisy(problem, truth.means, truth.estimates.spread, random, 2 * pairs)
-    draws[pairs:] = np.where(problem.noise.sigmas, 2 * truth.means - draws[:pairs], draws[pairs:])
+    draws = noisy(problem, truth.means, truth.estimates.noise, random, 2 * pairs)
+    draws[pairs:] = np.where(problem.noise.gaussian, 2 * truth.means - draws[:pairs], draws[pairs:])
     shifts = _shifts(fitted, truth, draws).reshape(2, pairs, -1)
     return shifts[:, ~np.isnan(shifts).any(axis=(0, 2))]
 
 
 def _cause(fitted: Fitted, without_noise: bool) -> str:
     """`without_noise` is whether most of the bias is there on exact data too."""
-    method = fitted.recipe.method
     if without_noise:
-        if method == "psls":
+        if fitted.method.smooths:
             return "the smoothing flattens the curves at this bandwidth"
         return "the sampling is too sparse for the quadrature"
-    if method != "bcls":
+    if not fitted.method.corrected:
         return "the terms are not corrected for the noise"
     if fitted.problem.group > 1:
         return "pooling series shrinks the errors but not the bias"
@@ -116,7 +115,7 @@ def drift(fitted: Fitted) -> list[str]:
 
 def corrections(fitted: Fitted) -> list[Correction]:
     """Those of a BCLS fit; no other method makes any."""
-    if fitted.recipe.method != "bcls":
+    if not fitted.method.corrected:
         return []
     return plan_for(fitted.system, state_families(fitted.problem)).corrections
 

@@ -26,9 +26,8 @@ _RIVALS = "Another optimum fits about equally well: choose with `bounds`."
 def messages(fitted: Fitted) -> list[str]:
     """For each fit, why it failed or what to beware of; empty if there is nothing."""
     estimates = fitted.estimates
-    lines = np.where([rivals is not None for rivals in estimates.rivals], _RIVALS, "").astype(
-        object
-    )
+    lines = np.full(fitted.problem.fits, "", dtype=object)
+    lines[[found is not None and len(found.rivals) > 0 for found in estimates.optima]] = _RIVALS
     solved = estimates.converged & ~np.isnan(fitted.ssr)
     if fitted.direct:
         with np.errstate(all="ignore"):
@@ -48,14 +47,14 @@ def messages(fitted: Fitted) -> list[str]:
 def _drifts(fitted: Fitted) -> Mask:
     problem = fitted.problem
     squares = likelihood.squares(problem, fitted.means)
-    far = squares > problem.counts * (_FAR * fitted.estimates.spread) ** 2
+    far = squares > problem.counts * (_FAR * fitted.estimates.noise[..., 0]) ** 2
     visible = squares > VISIBLE**2 * likelihood.variation(problem)
-    return (far & visible & problem.noise.sigmas).any(axis=1)
+    return (far & visible & problem.noise.gaussian).any(axis=1)
 
 
 def _too_sparse(fitted: Fitted, solved: Mask) -> Array:
     sparse, index = np.zeros(fitted.problem.fits, dtype=bool), np.flatnonzero(solved)
-    if fitted.recipe.method == "psls" or not len(index):
+    if fitted.method.smooths or not len(index):
         return sparse
     for some in (index[:: -(-len(index) // _SAMPLE)], index):
         sparse[some] = _biased(fitted, some)

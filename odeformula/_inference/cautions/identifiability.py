@@ -8,13 +8,18 @@ from itertools import combinations
 
 import numpy as np
 
-from ..._errors import FitError, listed
-from ..._estimators.iterative.ml import from_start
+from ..._errors import listed
+from ..._estimators.iterative.local import refit
+from ..._estimators.iterative.multistart import SAME
+from ..._estimators.iterative.optimiser import Rule
+from ..._stacks import take
 from ..._types import Array
 from ..fitted import Fitted
 
 _SIMPLE = 2e-3  # how close to a simple fraction a combination's weight must be to be shown as one
 _ASIDE = 0.5  # of an estimate: a step along a ridge that is long enough to show its bend
+_BACK = Rule(steps=8, tolerance=1e-3, creep=0.0)  # to the ridge, which is close by
+_MOST_LOOSE = 6  # unknowns: with more, no simple combination is looked for
 _VAGUE = 0.6  # of an estimate: a 95% interval that reaches so far leaves even its size in doubt
 _FEW_DEGREES = 10
 _SHARP = 0.1  # of a combination: a standard error within this determines it
@@ -42,11 +47,11 @@ def _determined(fitted: Fitted, loose: Array) -> list[str]:
     covariance = fitted.estimates.covariance
     count = fitted.count if fitted.problem.group == 1 else fitted.problem.shared
     chosen = np.flatnonzero(loose[:count])
-    if len(chosen) < 2:
+    if not 2 <= len(chosen) <= _MOST_LOOSE:
         return []
     units = covariance.units[0, chosen]
     _, sizes, vectors = np.linalg.svd(
-        covariance.flat()[0][np.ix_(chosen, chosen)] / np.outer(units, units)
+        covariance.flat()[np.ix_(chosen, chosen)] / np.outer(units, units)
     )
     kept = vectors[sizes < 1e-4] / units  # gradients of what is determined
     if len(kept) in (0, len(chosen)):
@@ -81,12 +86,8 @@ def _along_ridge(fitted: Fitted, chosen: Array, directions: Array) -> Array:
     starts = np.repeat(estimates.unknowns, 3, axis=0)
     starts[:, chosen] += np.outer([0, -1, 1], np.nan_to_num(step))
     starts = starts.clip(problem.lower, problem.upper)
-    states, spread = np.tile(fitted.states, (3, 1, 1)), np.repeat(estimates.spread, 3, axis=0)
-    try:
-        found = from_start(problem.pick([0] * 3), starts, states, spread, "nonrobust")
-    except FitError:  # the mesh would be too large
-        return np.full((3, len(chosen)), np.nan)
-    return found.unknowns[:, chosen]
+    stack, noise, anchors = take([problem, estimates.noise, fitted.anchors], [0] * 3, 1)
+    return refit(stack, starts, noise, anchors, _BACK).unknowns[:, chosen]
 
 
 def _reduced(rows: Array) -> Array:
@@ -215,8 +216,8 @@ def _sharp_pairs(fitted: Fitted, places: list[int]) -> list[str]:
 
 
 def rivals(fitted: Fitted) -> list[str]:
-    others = fitted.estimates.rivals[0]
-    if others is None:
+    others = fitted.optima.rivals
+    if not len(others) or not fitted.estimates.converged[0]:
         return []
     shown = [
         "(" + ", ".join(f"{n} = {v:.4g}" for n, v in list(zip(fitted.names, other))[:8]) + ")"
@@ -225,6 +226,16 @@ def rivals(fitted: Fitted) -> list[str]:
     return [
         f"Another optimum, distinct from this one, fits about equally well: {' and '.join(shown)}. "
         "The standard errors describe this one only. Choose between them with `bounds`."
+    ]
+
+
+def lone(fitted: Fitted) -> list[str]:
+    optima = fitted.optima
+    if optima.tried < 2 or optima.starts[optima.deficits < SAME].sum() > 1:
+        return []
+    return [
+        f"Only one of {optima.tried} starts reached this optimum, so a better one may have been "
+        "missed: see `optima`. Give a `start`, narrow the search with `bounds`, or try more `starts`."
     ]
 
 

@@ -12,9 +12,8 @@ import numpy as np
 from scipy import special
 
 from ..._estimators import likelihood
-from ..._solver.integrate import solved_means
 from ..._types import Array
-from ..curves import gradients, standard_errors
+from ..curves import standard_errors
 from ..fitted import Fitted
 
 LEVEL = 0.005  # of each test
@@ -97,14 +96,10 @@ def _leverages(fitted: Fitted) -> Array:
     unsuited = fitted.direct or fitted.estimates.clustered[0] or fitted.anchors is not None
     if average < _SLIGHT_LEVERAGE or unsuited:
         return np.full(problem.values.shape, average)
-    curvature = likelihood.slopes(problem, fitted.means, fitted.estimates.spread)[1]
-    leverages = standard_errors(fitted, mean_slopes(fitted)) ** 2 * curvature
+    curvature = likelihood.slopes(problem, fitted.means, fitted.estimates.noise)[1]
+    slopes = problem.in_unknowns(fitted.jacobian, fitted.estimates.unknowns)
+    leverages = standard_errors(fitted, slopes) ** 2 * curvature
     return np.where(np.isfinite(leverages), leverages.clip(0, _MOST_LEVERAGE), average)
-
-
-def mean_slopes(fitted: Fitted) -> Array:
-    """The fitted values' gradients (S, N, c, P + q)."""
-    return gradients(fitted, fitted.problem, lambda stack, at: solved_means(stack, at)[0])
 
 
 def _misfit(fitted: Fitted, best: Fitted, channel: Channel) -> str:
@@ -223,7 +218,7 @@ def _outliers(fitted: Fitted, channel: Channel) -> list[int]:
     count, found = len(values), []
     worst = np.argsort(-sizes)[: np.clip(count // 8, 1, _MOST_OUTLIERS)].tolist()
     # A spread that was not estimated from these residuals is a floor to their scale.
-    least = 0.0 if noise.estimated[channel.c] and noise.sigmas[channel.c] else 1.0
+    least = 0.0 if noise.estimated[channel.c] and noise.gaussian[channel.c] else 1.0
     for k, place in enumerate(worst, 1):
         degrees = count - channel.leverages.sum() - k
         # Refitting without the worst would take its studentised square off the sum.

@@ -9,10 +9,10 @@ from ..._estimators import likelihood
 from ..._estimators.clusters import ENOUGH_SERIES
 from ..._types import Array
 from ..fitted import Fitted
-from .residuals import LEVEL, judged, mean_slopes
+from .residuals import LEVEL, judged
 
-_MOST_CELLS = 200_000  # beyond this the solves would slow the summary
-_DEPENDENT = 1e-5  # a singular value of unit columns, at the accuracy of their differences
+_MOST_CELLS = 1_000_000  # times the coefficients: beyond this the test would slow the summary
+_DEPENDENT = 1e-5  # a singular value of unit columns, at the accuracy of the sensitivities
 
 
 def disagreement(fitted: Fitted) -> list[str]:
@@ -20,7 +20,7 @@ def disagreement(fitted: Fitted) -> list[str]:
     if problem.group < 2 or not problem.shared or fitted.estimates.clustered[0]:
         return []
     best = fitted.optimum or fitted
-    if problem.values.size > _MOST_CELLS or not judged(best):
+    if problem.values.size * problem.shared > _MOST_CELLS or not judged(best):
         return []
     if not (chance := _chance_of_agreement(best)) < 2 * LEVEL:
         return []
@@ -39,10 +39,11 @@ def _shown(chance: float) -> str:
 def _chance_of_agreement(fitted: Fitted) -> float:
     """An F test of each series' own parameters against shared ones, on the linearised model."""
     problem, shared = fitted.problem, fitted.problem.shared
-    first, curvature = likelihood.slopes(problem, fitted.means, fitted.estimates.spread)
+    first, curvature = likelihood.slopes(problem, fitted.means, fitted.estimates.noise)
     kept = curvature > 0
     # Weighted rows of: the residual, the slopes in the coefficients, those in the initial states.
-    table = np.concatenate([(first / curvature)[..., None], mean_slopes(fitted)], axis=-1)
+    slopes = problem.in_unknowns(fitted.jacobian, fitted.estimates.unknowns)
+    table = np.concatenate([(first / curvature)[..., None], slopes], axis=-1)
     table *= np.sqrt(curvature)[..., None]
     if not np.isfinite(table[kept]).all():
         return np.nan

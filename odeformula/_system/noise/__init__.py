@@ -1,12 +1,12 @@
 """The noise families. A new one is a file that subclasses `Family`, and a row here."""
 
-from ..transforms import IDENTITY, LOG, TRANSFORMS, Transform
+from ..transforms import IDENTITY, LOG, Transform
 from .base import Family
 from .negbin import NegativeBinomial
 from .normal import Normal
 from .poisson import Poisson
 
-__all__ = ["FAMILIES", "Family", "family", "normal_on"]
+__all__ = ["FAMILIES", "Family", "normal_on"]
 
 FAMILIES: dict[str, Family] = {
     "normal": Normal("normal", IDENTITY),
@@ -15,13 +15,8 @@ FAMILIES: dict[str, Family] = {
     "negbin": NegativeBinomial(),
 }
 
-# The defaults for the other left sides, which users do not name.
-_ALL = {name: Normal(name, TRANSFORMS[name]) for name in ("log10", "sqrt", "logit")} | FAMILIES
-
-
-def family(name: str) -> Family:
-    return _ALL[name]
-
 
 def normal_on(scale: Transform) -> Family:
-    return next(f for f in _ALL.values() if isinstance(f, Normal) and f.scale is scale)
+    """The default for a left side."""
+    named = (f for f in FAMILIES.values() if isinstance(f, Normal) and f.scale is scale)
+    return next(named, None) or Normal(scale.name, scale)

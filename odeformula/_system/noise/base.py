@@ -2,58 +2,105 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from itertools import combinations
+
 import numpy as np
 
 from ..._types import Array
 from ..functions import Expr
 from ..transforms import IDENTITY, Transform
 
+_LOG_STEP = 1e-3  # of the differences in a noise parameter's logarithm
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A positive parameter of a noise family. One called "sigma" can be given as `sigma`."""
+
+    name: str
+    guess: float = np.nan  # NaN for one in the data's unit, which is guessed from their scatter
+    low: float = 0.0  # one in the data's unit also stays above their rounding
+    high: float = np.inf
+    weighted: bool = True  # whether a cell's is divided by the root of the cell's weight
+
 
 class Family:
     """How a measured value scatters about the model's.
 
-    Values `y` and means are on the family's `scale`. `spread` is its one further parameter,
-    already divided by the root of any weight: σ for normal noise. `side` is 0 for a plain
-    value, −1 where the truth lay below `y` and +1 where above. All arrays broadcast.
+    Values `y` and means are on the family's `scale`. `noise[k]` is its k-th parameter, already
+    divided by the root of any weight. `side` is 0 for a plain value, −1 where the truth lay below
+    `y` and +1 where above, or None if all are plain. All arrays broadcast.
+
+    A family must give `cost`, `slopes`, `deviation`, `quantile` and `draw`. Its parameters are
+    estimated by maximising that likelihood, whatever their names.
     """
 
     name: str
     scale: Transform = IDENTITY
-    spread_name: str | None = None  # "sigma", "dispersion", or None where there is none
+    parameters: tuple[Parameter, ...] = ()
+    gaussian = False  # normal, with its one parameter as the deviation: least squares applies
     counts = False
-    correctable = True  # whether direct methods can take it
+    correctable = False  # whether direct methods can take it
 
-    def __reduce__(self) -> tuple[object, ...]:
-        from . import family
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, type(self)) and other.name == self.name
 
-        return family, (self.name,)
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+    @property
+    def names(self) -> list[str]:
+        return [parameter.name for parameter in self.parameters]
 
     def describe(self, observed: str) -> str:
         return self.name
 
-    def cost(self, y: Array, mean: Array, spread: Array, side: Array | None) -> Array:
+    def cost(self, y: Array, mean: Array, noise: Array, side: Array | None) -> Array:
         """Minus the log-likelihood of each value, on the family's scale."""
         raise NotImplementedError
 
     def slopes(
-        self, y: Array, mean: Array, spread: Array, side: Array | None
+        self, y: Array, mean: Array, noise: Array, side: Array | None
     ) -> tuple[Array, Array]:
-        """The cost's derivative in the mean, and a positive stand-in for the second."""
+        """The cost's derivative in the mean, and the information on the mean, which is positive."""
         raise NotImplementedError
 
-    def deviation(self, mean: Array, spread: Array) -> Array:
+    def noise_slopes(
+        self, y: Array, mean: Array, noise: Array, side: Array | None
+    ) -> tuple[Array, Array]:
+        """The cost's first (k, ...) and second (k, k, ...) derivatives in log `noise`."""
+        count, middle = len(self.parameters), self.cost(y, mean, noise, side)
+        nudges = _LOG_STEP * np.eye(count, len(noise)).reshape(count, -1, *[1] * (noise.ndim - 1))
+
+        def bend(nudge: Array) -> tuple[Array, Array]:
+            up, down = (self.cost(y, mean, noise * np.exp(v), side) for v in (nudge, -nudge))
+            return (up - down) / (2 * _LOG_STEP), (up - 2 * middle + down) / _LOG_STEP**2
+
+        first, second = np.empty((count, *middle.shape)), np.empty((count, count, *middle.shape))
+        for k in range(count):
+            first[k], second[k, k] = bend(nudges[k])
+        for j, k in combinations(range(count), 2):
+            both = bend(nudges[j] + nudges[k])[1]
+            second[j, k] = second[k, j] = (both - second[j, j] - second[k, k]) / 2
+        return first, second
+
+    def deviation(self, mean: Array, noise: Array) -> Array:
         """The standard deviation of a value."""
         raise NotImplementedError
 
-    def quantile(self, probability: Array, mean: Array, spread: Array) -> Array:
+    def quantile(self, probability: Array, mean: Array, noise: Array) -> Array:
         raise NotImplementedError
 
-    def draw(self, random: np.random.Generator, mean: Array, spread: Array) -> Array:
+    def draw(self, random: np.random.Generator, mean: Array, noise: Array) -> Array:
         raise NotImplementedError
 
     def variance(self, value: Expr, factor: Expr) -> Expr:
-        """The variance of a measured `value`, given σ² or, for counts, 1, over its weight."""
-        raise NotImplementedError
+        """The variance of a measured `value`, given σ² or, for counts, 1, over its weight.
+
+        A family that is not `correctable` is given a factor of 0.
+        """
+        return factor
 
     def unbiased(
         self, product: Expr, value: Expr, factor: Expr, measured: frozenset[Expr]

@@ -17,35 +17,35 @@ _RELATIVE_STEP = 1e-4  # of the differences that give a censored count's slopes
 class Counts(Family):
     counts = True
 
-    def log_mass(self, y: Array, mean: Array, spread: Array) -> Array:
+    def log_mass(self, y: Array, mean: Array, noise: Array) -> Array:
         raise NotImplementedError
 
-    def tails(self, y: Array, mean: Array, spread: Array) -> tuple[Array, Array]:
+    def tails(self, y: Array, mean: Array, noise: Array) -> tuple[Array, Array]:
         """P(Y ≤ y) and P(Y > y)."""
         raise NotImplementedError
 
     def variance(self, value: Expr, factor: Expr) -> Expr:
-        """Poisson's. A family that is not `correctable` is given a factor of 0."""
+        """Poisson's."""
         return factor * value
 
-    def cost(self, y: Array, mean: Array, spread: Array, side: Array | None) -> Array:
+    def cost(self, y: Array, mean: Array, noise: Array, side: Array | None) -> Array:
         floored = np.maximum(mean, _SMALLEST_MEAN)
-        cost = -self.log_mass(y, floored, spread)
+        cost = -self.log_mass(y, floored, noise)
         if side is not None:
-            below, above = self.tails(np.maximum(y - (side < 0), 0), floored, spread)
+            below, above = self.tails(np.maximum(y - (side < 0), 0), floored, noise)
             tail = np.maximum(np.where(side < 0, below, above), np.finfo(float).tiny)
             cost = np.where(side == 0, cost, -np.log(tail))
         return np.asarray(cost + 0.5 * (floored - mean) ** 2)
 
     def slopes(
-        self, y: Array, mean: Array, spread: Array, side: Array | None
+        self, y: Array, mean: Array, noise: Array, side: Array | None
     ) -> tuple[Array, Array]:
         floored = np.maximum(mean, _SMALLEST_MEAN)
-        second = self.deviation(floored, spread) ** -2
+        second = self.deviation(floored, noise) ** -2
         first = (floored - y) * second
         if side is not None:
             step = _RELATIVE_STEP * np.sqrt(floored * np.minimum(floored, 1))
-            low, middle, high = (self.cost(y, floored + k * step, spread, side) for k in (-1, 0, 1))
+            low, middle, high = (self.cost(y, floored + k * step, noise, side) for k in (-1, 0, 1))
             first = np.where(side == 0, first, (high - low) / (2 * step))
             second = np.where(side == 0, second, np.maximum(high - 2 * middle + low, 0) / step**2)
         return first, second

@@ -1,4 +1,4 @@
-"""Negative binomial counts, with variance μ + αμ² as in statsmodels; `spread` is α."""
+"""Negative binomial counts, with variance μ + αμ² as in statsmodels."""
 
 from __future__ import annotations
 
@@ -6,37 +6,40 @@ import numpy as np
 from scipy import special
 
 from ..._types import Array
+from .base import Parameter
 from .counts import Counts
 
 
 class NegativeBinomial(Counts):
     name = "negbin"
-    spread_name = "dispersion"
-    correctable = False
+    # At the lower limit of α, counts are Poisson for every purpose.
+    parameters = (Parameter("dispersion", guess=0.1, low=1e-6, high=1e3),)
 
     def describe(self, observed: str) -> str:
         return "negative binomial counts"
 
-    def log_mass(self, y: Array, mean: Array, spread: Array) -> Array:
-        size = 1 / spread
+    def log_mass(self, y: Array, mean: Array, noise: Array) -> Array:
+        size = 1 / noise[0]
         ways = -special.betaln(size, y + 1) - np.log(size + y)
-        return np.asarray(ways + y * np.log(mean * spread) - (size + y) * np.log1p(mean * spread))
+        return np.asarray(
+            ways + y * np.log(mean * noise[0]) - (size + y) * np.log1p(mean * noise[0])
+        )
 
-    def tails(self, y: Array, mean: Array, spread: Array) -> tuple[Array, Array]:
-        share = 1 / (1 + mean * spread)
-        below = special.betainc(1 / spread, y + 1, share)
-        return below, special.betainc(y + 1, 1 / spread, 1 - share)
+    def tails(self, y: Array, mean: Array, noise: Array) -> tuple[Array, Array]:
+        share = 1 / (1 + mean * noise[0])
+        below = special.betainc(1 / noise[0], y + 1, share)
+        return below, special.betainc(y + 1, 1 / noise[0], 1 - share)
 
-    def deviation(self, mean: Array, spread: Array) -> Array:
+    def deviation(self, mean: Array, noise: Array) -> Array:
         mean = np.maximum(mean, 0)
-        return np.sqrt(mean + spread * mean * mean)
+        return np.sqrt(mean + noise[0] * mean * mean)
 
-    def quantile(self, probability: Array, mean: Array, spread: Array) -> Array:
+    def quantile(self, probability: Array, mean: Array, noise: Array) -> Array:
         from scipy import stats
 
-        share = 1 / (1 + np.maximum(mean, 0) * spread)
-        return np.asarray(stats.nbinom.ppf(probability, 1 / spread, share))
+        share = 1 / (1 + np.maximum(mean, 0) * noise[0])
+        return np.asarray(stats.nbinom.ppf(probability, 1 / noise[0], share))
 
-    def draw(self, random: np.random.Generator, mean: Array, spread: Array) -> Array:
-        rate = random.gamma(1 / spread, np.maximum(mean, 0) * spread)
+    def draw(self, random: np.random.Generator, mean: Array, noise: Array) -> Array:
+        rate = random.gamma(1 / noise[0], np.maximum(mean, 0) * noise[0])
         return np.asarray(random.poisson(rate), dtype=float)

@@ -14,7 +14,7 @@ from ..derivatives import derivative, symbols_in
 from ..expansion import monomials
 from ..functions import Expr
 from ..transforms import Transform
-from .base import Family
+from .base import Family, Parameter
 
 _LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
 _WAVES = (sp.sin, sp.cos, sp.sinh, sp.cosh)
@@ -22,7 +22,8 @@ _WAVE_TERMS = 64  # a product of n different waves is a sum of up to 2^n; past t
 
 
 class Normal(Family):
-    spread_name = "sigma"
+    parameters = (Parameter("sigma"),)
+    gaussian = correctable = True
 
     def __init__(self, name: str, scale: Transform) -> None:
         self.name, self.scale = name, scale
@@ -31,36 +32,33 @@ class Normal(Family):
         scale = f"normal on {self.scale.label(observed)}"
         return f"lognormal ({scale})" if self.name == "lognormal" else scale
 
-    def cost(self, y: Array, mean: Array, spread: Array, side: Array | None) -> Array:
-        z = (y - mean) / spread
-        cost = 0.5 * z * z + (np.log(spread) + _LOG_ROOT_2PI)
+    def cost(self, y: Array, mean: Array, noise: Array, side: Array | None) -> Array:
+        z = (y - mean) / noise[0]
+        cost = 0.5 * z * z + (np.log(noise[0]) + _LOG_ROOT_2PI)
         return cost if side is None else np.where(side == 0, cost, -special.log_ndtr(-side * z))
 
     def slopes(
-        self, y: Array, mean: Array, spread: Array, side: Array | None
+        self, y: Array, mean: Array, noise: Array, side: Array | None
     ) -> tuple[Array, Array]:
-        precision = 1 / (spread * spread)
+        precision = 1 / (noise[0] * noise[0])
         first, second = (mean - y) * precision, np.broadcast_to(precision, mean.shape)
         if side is None:
             return first, second
-        z = -side * (y - mean) / spread
+        z = -side * (y - mean) / noise[0]
         hazard = np.sqrt(2 / np.pi) / special.erfcx(-z / np.sqrt(2))  # φ(z)/Φ(z)
         return (
-            np.where(side == 0, first, -side * hazard / spread),
+            np.where(side == 0, first, -side * hazard / noise[0]),
             np.where(side == 0, 1.0, np.clip(hazard * (hazard + z), 0, 1)) * second,
         )
 
-    def deviation(self, mean: Array, spread: Array) -> Array:
-        return spread + np.zeros_like(mean)
+    def deviation(self, mean: Array, noise: Array) -> Array:
+        return np.asarray(noise[0] + np.zeros_like(mean))
 
-    def quantile(self, probability: Array, mean: Array, spread: Array) -> Array:
-        return np.asarray(mean + spread * special.ndtri(probability))
+    def quantile(self, probability: Array, mean: Array, noise: Array) -> Array:
+        return np.asarray(mean + noise[0] * special.ndtri(probability))
 
-    def draw(self, random: np.random.Generator, mean: Array, spread: Array) -> Array:
-        return mean + spread * random.standard_normal(mean.shape)
-
-    def variance(self, value: Expr, factor: Expr) -> Expr:
-        return factor
+    def draw(self, random: np.random.Generator, mean: Array, noise: Array) -> Array:
+        return np.asarray(mean + noise[0] * random.standard_normal(mean.shape))
 
     def unbiased(
         self, product: Expr, value: Expr, factor: Expr, measured: frozenset[Expr]

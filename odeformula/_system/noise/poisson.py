@@ -13,25 +13,26 @@ from .counts import Counts
 
 class Poisson(Counts):
     name = "poisson"
+    correctable = True
 
     def describe(self, observed: str) -> str:
         return "Poisson counts"
 
-    def log_mass(self, y: Array, mean: Array, spread: Array) -> Array:
+    def log_mass(self, y: Array, mean: Array, noise: Array) -> Array:
         return np.asarray(y * np.log(mean) - mean - special.gammaln(y + 1))
 
-    def tails(self, y: Array, mean: Array, spread: Array) -> tuple[Array, Array]:
+    def tails(self, y: Array, mean: Array, noise: Array) -> tuple[Array, Array]:
         return special.pdtr(y, mean), special.pdtrc(y, mean)
 
-    def deviation(self, mean: Array, spread: Array) -> Array:
+    def deviation(self, mean: Array, noise: Array) -> Array:
         return np.sqrt(np.maximum(mean, 0))
 
-    def quantile(self, probability: Array, mean: Array, spread: Array) -> Array:
+    def quantile(self, probability: Array, mean: Array, noise: Array) -> Array:
         from scipy import stats
 
         return np.asarray(stats.poisson.ppf(probability, np.maximum(mean, 0)))
 
-    def draw(self, random: np.random.Generator, mean: Array, spread: Array) -> Array:
+    def draw(self, random: np.random.Generator, mean: Array, noise: Array) -> Array:
         return np.asarray(random.poisson(np.maximum(mean, 0)), dtype=float)
 
     def unbiased(

@@ -1,0 +1,46 @@
+"""The arguments that describe a model, to a `Request`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from pandas.api.types import is_list_like
+
+from .._errors import FormulaError
+from .._files.tables import as_table
+from .._observations import request as arguments
+
+
+def _column_name(time: Any) -> str:
+    if is_list_like(time):
+        raise FormulaError('`time` is the name of a column, as in time="day", not its values.')
+    return str(time)
+
+
+def make_request(formula: Any, data: Any, **given: Any) -> arguments.Request:
+    """Check the form of `ode`'s arguments, and take our own copies of them."""
+    if not isinstance(formula, str):
+        raise FormulaError(
+            'The formula comes first, as text such as "d(X) = r*X", not a '
+            f"{type(formula).__name__}."
+        )
+    checks: dict[str, Callable[[Any], Any]] = {
+        "time": _column_name,
+        "initial": arguments.initial_values,
+        "fixed": lambda value: arguments.numbers_by_name(value, "fixed", '{"N": 763}'),
+        "bounds": arguments.bound_pairs,
+        "groups": arguments.group_columns,
+        "interpolate": lambda value: arguments.by_name(value, "interpolate", '{"u": "linear"}'),
+        "censored": lambda value: arguments.plain(
+            arguments.by_name(value, "censored", '{"V": "below"}')
+        ),
+        "inputs": as_table,
+        "doses": as_table,
+    }
+    checked = {
+        name: checks.get(name, arguments.plain)(value)
+        for name, value in given.items()
+        if value is not None
+    }
+    return arguments.Request(formula, as_table(data), **checked)

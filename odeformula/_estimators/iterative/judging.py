@@ -1,0 +1,156 @@
+"""Judging fits: which look wrong, which of several is best, and which others are distinct."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._observations.problem import Problem
+from ..._stacks import take
+from ..._system.rungs import ladder
+from ..._system.symmetry import exchangeable
+from ..._types import Array, Mask
+from .. import likelihood
+from ..records import Estimates, Optima
+from .multistart import SAME, Trials
+from .objective import Shooting
+
+_TIED = 0.01  # of log-likelihood: finished fits this close are equally good
+_UNFINISHED = 0.02  # by which a fit that has not converged must beat one that has
+_DISTINCT = 2.0  # standard errors between optima that are not the same one
+_COARSE = 0.2  # of the variation, in the squared changes: about 15 rows to a cycle
+_VAGUE = 0.5  # of an estimate: with such an error, its optimum may be one of several
+_EXACT = 1000  # floors: noise-free data tells optima apart only down to the solver's accuracy
+_SURELY = 4.0  # standard errors of a correlation that is worth a search on dense data
+_NOISIER = 2  # times the direct fit's σ, beyond which a curve has missed the data
+
+
+def costs(problem: Problem, means: Array, noise: Array) -> Array:
+    """Minus the log-likelihood (F,), by which fits are ranked; infinite where there is none."""
+    noise = likelihood.best_noise(problem, means, noise, _EXACT * likelihood.floors(problem))
+    cost = likelihood.costs(problem, means, noise).sum(axis=1)
+    return np.where(np.isfinite(cost), cost, np.inf)
+
+
+def is_exact(problem: Problem, means: Array) -> Mask:
+    least = problem.counts * (_EXACT * likelihood.floors(problem)) ** 2
+    return (likelihood.squares(problem, means) <= least).all(axis=1)
+
+
+def is_patterned(problem: Problem, means: Array, z: Array | float = 2.0) -> Mask:
+    """Whether residuals run smoothly in time, or hold a good part of the data's variation.
+
+    Their correlation must pass `z` (F, 1) standard errors.
+    """
+    counts = np.array([family.counts for family in problem.noise.families])
+    used = problem.measured if problem.sides is None else problem.measured & (problem.sides == 0)
+    residuals = np.where(used, problem.values - means, 0)
+    if counts.any():
+        residuals /= np.where(counts & used, np.sqrt(1 + np.abs(means)), 1)
+    squares = likelihood.total(problem, residuals**2)
+    neighbours = likelihood.total(problem, residuals[:, 1:] * residuals[:, :-1])
+    smooth = neighbours > z * squares / np.sqrt(problem.counts.clip(1))
+    large = ~counts & (likelihood.squares(problem, means) > 0.2 * likelihood.variation(problem))
+    if not (patterned := (smooth | large | np.isnan(squares)).any(axis=1)).any():
+        return patterned
+    return patterned & ~is_exact(problem, means)
+
+
+def looks_wrong(problem: Problem, estimates: Estimates, sigma: Array) -> Mask:
+    """Whether a fit failed, or is much further from the data than the direct fit's `sigma`."""
+    system, means = problem.system, estimates.means
+    assert means is not None
+    wrong = ~estimates.converged | (estimates.noise[..., 0] > _NOISIER * sigma).any(axis=1)
+    # A direct fit that had to search may have missed too, and then its σ is no yardstick.
+    if not np.isfinite(sigma).all() or ladder(system).rung == 4:
+        errors = np.sqrt(estimates.covariance.variances())
+        vague = (errors > _VAGUE * np.abs(estimates.unknowns))[:, : problem.shared].any(axis=1)
+        return wrong | vague | is_patterned(problem, means)
+    if len(system.states) == 1 and not system.forcings:  # its curve has no cycle to miss
+        return wrong
+    # Nor is it one where whole cycles may pass between rows.
+    jumps = likelihood.total(problem, np.nan_to_num(np.diff(problem.values, axis=1)) ** 2)
+    coarse = (jumps > _COARSE * likelihood.variation(replace(problem, weights=None))).any(axis=1)
+    return wrong | is_patterned(problem, means, np.where(coarse, 2.0, _SURELY)[:, None])
+
+
+def leaders(trials: Trials, most: int, reach: float) -> Array:
+    """The places of the best few trials that differ from one another, within `reach` of the best."""
+    order, kept = np.argsort(trials.values, kind="stable"), list[int]()
+    for i in order[trials.values[order] <= trials.values.min() + reach]:
+        unknowns = trials.unknowns[i]
+        apart = np.abs(trials.unknowns[kept] - unknowns) > 0.1 * np.abs(unknowns)
+        if apart.any(axis=1).all() and len(kept) < most:
+            kept.append(i)
+    return np.array(kept)
+
+
+def best_of(problem: Problem, fits: Estimates, trials: Trials, prefer_first: bool) -> Estimates:
+    """The best of the finished `fits` of one problem, with the optima that `trials` reached."""
+    count, unknowns = len(fits.unknowns), fits.unknowns
+    assert fits.means is not None
+    cost = costs(problem.pick([0] * count), fits.means, fits.noise)
+    cost[np.isnan(unknowns).any(axis=1)] = np.inf
+    judged = cost + np.where(fits.at_optimum, 0, _UNFINISHED)
+    tied = np.flatnonzero(judged <= judged.min() + _TIED)
+    best = 0 if prefer_first and 0 in tied else min(tied, key=lambda i: _preference(unknowns[i]))
+    chosen = take(fits, [best], count)
+    if not np.isfinite(cost[best]):
+        return chosen
+    errors = np.sqrt(chosen.covariance.variances())[0]
+    rows = [best]
+    for i in np.argsort(cost, kind="stable"):
+        if fits.at_optimum[i] and np.isfinite(cost[i]):
+            rows += [i] * _differs(unknowns[i], unknowns[rows], errors, cost[i] - cost[rows])
+    points, values, starts = list(unknowns[rows]), list(cost[rows]), [0] * len(rows)
+    # Rough descents cannot follow noise-free data down to its floor.
+    levels = trials.values.clip(cost[best])
+    for i in np.argsort(levels, kind="stable"):
+        if len(near := np.flatnonzero(np.abs(np.array(values) - levels[i]) < SAME)):
+            gaps = np.abs(np.array(points)[near] - trials.unknowns[i]) / np.fmax(errors, 1e-300)
+            starts[near[np.argmin(np.nan_to_num(gaps).max(axis=1, initial=0))]] += 1
+        elif trials.settled[i] and levels[i] > cost[best]:
+            points, values, starts = (
+                [*points, trials.unknowns[i]],
+                [*values, levels[i]],
+                [*starts, 1],
+            )
+    starts[0] = max(starts[0], 1)
+    order = np.append(0, 1 + np.argsort(values[1:], kind="stable")).astype(int)
+    deficits = np.array(values) - cost[best]
+    chosen.optima[0] = Optima(
+        np.array(points)[order], deficits[order], np.array(starts)[order], len(levels)
+    )
+    return chosen
+
+
+def with_switched_labels(objective: Shooting, estimates: Estimates) -> Estimates:
+    """With the optima that come of exchanging two parameters which play the same part."""
+    problem = objective.problem
+    if problem.coding is not None or not (pairs := exchangeable(problem.system)):
+        return estimates
+    errors, optima = np.sqrt(estimates.covariance.variances()), estimates.optima.copy()
+    here = objective.evaluate(estimates.unknowns, slopes=False).value
+    for pair in map(list, pairs):
+        others = estimates.unknowns.copy()
+        others[:, pair] = others[:, pair[::-1]]
+        deficits = objective.evaluate(others, slopes=False).value - here
+        allowed = ((problem.lower <= others) & (others <= problem.upper)).all(axis=1)
+        for f in np.flatnonzero(estimates.converged & allowed & (np.abs(deficits) < SAME)):
+            known = optima[f] or Optima.only(estimates.unknowns[f])
+            if _differs(others[f], known.unknowns, errors[f], known.deficits):
+                optima[f] = known.with_equal(others[f])
+    return replace(estimates, optima=optima)
+
+
+def _preference(unknowns: Array) -> tuple[float, ...]:
+    """Among equal fits: the fewest negative values, then the larger value of the first named."""
+    return float((unknowns < 0).sum()), *(-float(f"{value:.3g}") for value in unknowns[:8])
+
+
+def _differs(point: Array, others: Array, errors: Array, gaps: Array) -> bool:
+    """Whether a point is none of the `others`, whose likelihoods lie these `gaps` from its own."""
+    sizes = np.abs(others[0])
+    reach = np.minimum(_DISTINCT * errors, 0.5 * sizes + 0.2 * errors) + 1e-4 * sizes
+    return bool(((np.abs(others - point) > reach).any(axis=1) | (np.abs(gaps) > SAME)).all())

@@ -1,0 +1,80 @@
+"""From the optimiser's vector to a fit's unknowns, and so to each series' parameters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._observations.problem import Problem
+from ..._stacks import Stacked, per_fit, summed_products
+from ..._types import Array
+from .quadratic import Quadratic
+
+KNEE = 1e-6  # of a usual value: below this, one that may be 0 moves by amounts and not by factors
+
+
+@dataclass(frozen=True)
+class Layout(Stacked):
+    """The scale on which each unknown θ is searched. All arrays are (F, unknowns).
+
+    A layout maps a vector x to the unknowns and back, gives the bounds in x, and turns an
+    objective's derivatives, which are in each series' parameters and initial states, into a
+    `Quadratic` in x. Neither the objective nor the optimiser knows of scales or covariates.
+
+    Here x = θ/unit; or, where `logs`, x = asinh(θ/unit). That is the logarithm but for the last
+    few units before 0, so that 0 can be reached, and crossed unless it is a bound.
+    """
+
+    problem: Problem
+    logs: Array
+    units: Array
+
+    @classmethod
+    def near(cls, problem: Problem, unknowns: Array) -> Layout:
+        """For a start that is thought to be good: what is known to be positive goes by factors."""
+        sizes = np.where(unknowns != 0, np.abs(unknowns), 1.0)
+        logs = problem.lower >= 0
+        return cls(problem, logs, np.where(logs, knees(problem, sizes), sizes))
+
+    def vector(self, unknowns: Array) -> Array:
+        scaled = unknowns / self.units
+        return np.where(self.logs, np.arcsinh(scaled), scaled)
+
+    def bounds(self) -> Array:
+        """(2, F, unknowns) of the vector."""
+        return self.vector(np.array([self.problem.lower, self.problem.upper]))
+
+    def unknowns(self, vector: Array) -> Array:
+        values = self.units * np.where(self.logs, np.sinh(vector), vector)
+        if not self.problem.bounded:
+            return np.asarray(values)
+        (low, high), problem = self.bounds(), self.problem
+        return np.where(
+            vector <= low, problem.lower, np.where(vector >= high, problem.upper, values)
+        )
+
+    def quadratic(self, unknowns: Array, gradient: Array, information: Array) -> Quadratic:
+        """From a gradient (S, p + q) and information (S, p + q, p + q)."""
+        problem = self.problem
+        slopes = np.where(self.logs, np.hypot(unknowns, self.units), self.units)
+        if problem.group == 1 and problem.coding is None:  # one dense block is quicker
+            return Quadratic.of(
+                gradient, information, information[:, :0], information[:, :0, :0], slopes
+            )
+        p, fits = len(problem.system.parameters), problem.fits
+        whole = problem.in_unknowns(gradient, unknowns)
+        whole = problem.joined(
+            per_fit(whole[:, : problem.shared], fits), whole[:, problem.shared :]
+        )
+        shared, between = information[:, :p, :p], information[:, p:, :p]
+        if (chain := problem.parameter_slopes(unknowns)) is None:
+            shared = per_fit(shared, fits)
+        else:
+            shared, between = summed_products(chain, shared @ chain, fits), between @ chain
+        return Quadratic.of(whole, shared, between, information[:, p:, p:], slopes)
+
+
+def knees(problem: Problem, sizes: Array) -> Array:
+    """The units of positive unknowns that are usually of these sizes."""
+    return np.where(problem.lower > 0, KNEE * problem.lower, KNEE * sizes)

@@ -1,0 +1,117 @@
+"""From a start to the nearest optimum, and to the record of a fit there."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ... import _limits
+from ..._errors import FitError
+from ..._observations.problem import Problem
+from ..._stacks import per_series, put, take_each
+from ..._types import Array
+from .. import likelihood
+from ..records import Estimates, NotUnique, no_faults
+from .covariance import covariance_of
+from .layout import Layout
+from .multiple_shooting import MultipleShooting
+from .objective import Objective, Shooting
+from .optimiser import CONVERGED, OUT_OF_STEPS, STALLED, UNSOLVABLE, Descent, Rule, minimise
+
+FINAL = Rule(steps=150, tolerance=1e-4, creep=1e-7)
+_MENDS = "Hold a parameter with `fixed`, limit one with `bounds`, or simplify the model."
+_FAULTS = {
+    UNSOLVABLE: "The equations could not be solved at any values tried: the solution may blow "
+    "up, or leave the domain of a log or a root. Check the formula and `initial`, or give `start`.",
+    STALLED: "No step improved the fit, though it is not at an optimum: the best fit may need a "
+    f"parameter to be infinite or zero. {_MENDS}",
+    OUT_OF_STEPS: "The estimates were still moving when the budget of steps (`maxiter`) ran out: "
+    f"the best fit may need a parameter to be infinite or zero. {_MENDS}",
+}
+_CORNER_ROUNDS = 2
+
+
+def check_size(problem: Problem) -> None:
+    system, rows = problem.system, problem.group * problem.times.shape[1]
+    n, m = len(system.states), len(system.parameters) + len(system.free)
+    if rows * n * (1 + m) > _limits.SENSITIVITIES:
+        raise FitError(
+            f"{rows:,} rows, for {n} states and {m} unknowns a series, pass the limit of "
+            f"{_limits.SENSITIVITIES:,} for rows × states × (unknowns + 1). "
+            'Fit fewer rows, or use method="bcls".'
+        )
+
+
+def refit(
+    problem: Problem,
+    unknowns: Array,
+    noise: Array,
+    anchors: Array | None = None,
+    rule: Rule = FINAL,
+) -> Estimates:
+    """The nearest optimum; by multiple shooting, if there are `anchors`: its states by row."""
+    with np.errstate(all="ignore"):
+        plain = Shooting.of(problem, noise)
+        objective = plain if anchors is None else MultipleShooting.like(plain, noise, anchors)
+        return finish(objective, descend(objective, unknowns, rule), "nonrobust")
+
+
+def descend(objective: Objective, start: Array, rule: Rule) -> Descent:
+    """At a corner, as when a dose's time meets a sample's, the optimum has a gradient and every
+    step fails. The other unknowns then go on alone, and all are tried once more."""
+    problem = objective.problem
+    descent, fits = minimise(objective, Layout.near(problem, start), start, rule), problem.fits
+    for last in range(1 - _CORNER_ROUNDS, 1):
+        stuck = np.isin(descent.status, (STALLED, OUT_OF_STEPS))
+        if not (stuck.any() and (timing := problem.timing).any()):
+            break
+        some, start = take_each(stuck, fits, objective, descent.unknowns)
+        held = np.zeros(problem.unknowns, dtype=bool)
+        held[: problem.shared] = timing[problem.owners]
+        alone = minimise(some, Layout.near(some.problem.holding(held, start), start), start, rule)
+        start = alone.unknowns
+        again = minimise(some, Layout.near(some.problem, start), start, rule)
+        cornered = (alone.status == CONVERGED) & (again.status == STALLED)
+        cornered &= again.point.value > alone.point.value - 1e-4
+        cornered &= (np.abs(again.unknowns - start) <= 1e-3 * np.abs(start)).all(axis=1) | (
+            last == 0
+        )
+        again = replace(again, status=np.where(cornered, CONVERGED, again.status))
+        descent = put(descent, stuck, again, fits)
+    return descent
+
+
+def finish(objective: Objective, descent: Descent, cov_type: str | None) -> Estimates:
+    """The record, with the curve solved afresh and the covariance s²(J′J)⁻¹."""
+    problem, point, model = objective.problem, descent.point, objective.problem.noise
+    solved = descent.status != UNSOLVABLE
+    unknowns, means, states = objective.curve(point, descent.unknowns)
+    noise = likelihood.best_noise(problem, means, point.noise, objective.floors)
+    # As in R's nls, a Gaussian's variance is divided by the residual degrees of freedom.
+    counts = problem.counts.sum(axis=1)
+    corrected = (
+        model.estimated & model.gaussian & (problem.limits == 0)[:, None] & (not model.spline)
+    )
+    factor = np.where(corrected, (counts / np.maximum(counts - problem.unknowns, 1))[:, None], 1.0)
+    noise[..., 0] *= np.sqrt(factor)
+    gradient, information = point.gradient, point.information
+    if corrected.any():
+        if not (corrected == corrected[:, :1]).all():  # the names' shares change too
+            known = replace(problem, noise=replace(model, known=(1.0,) * len(model.known)))
+            again = replace(objective, problem=known).evaluate(
+                point.unknowns, replace(point, noise=noise)
+            )
+            gradient, information = again.gradient, again.information
+        else:
+            change = per_series((point.noise[:, 0, 0] / noise[:, 0, 0]) ** 2, problem.series)
+            gradient, information = gradient * change[:, None], information * change[:, None, None]
+    covariance, clustered = covariance_of(problem, unknowns, gradient, information, cov_type)
+    unknowns, faults = np.where(solved[:, None], unknowns, np.nan), no_faults(problem.fits)
+    estimates = Estimates(
+        unknowns, covariance, noise, clustered, faults, faults.copy(), means, states
+    )
+    estimates = estimates.failing(covariance.is_flat() & (descent.status == CONVERGED), NotUnique())
+    for status, message in _FAULTS.items():
+        estimates = estimates.failing(descent.status == status, FitError(message))
+    return estimates

@@ -1,0 +1,85 @@
+"""How many starts to try, and when to stop. It knows nothing of how one is drawn or descends.
+
+Starts run in batches, and batches in rounds. A batch depends only on its seed and on the rounds
+before it, and the rule for stopping is applied batch by batch, in order. So the answer does not
+depend on how many workers share a round.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+from itertools import count
+
+import numpy as np
+
+from ..._stacks import Stacked, join
+from ..._types import Array
+from ..._workers import outputs_of
+
+SAME = 0.05  # of log-likelihood: rough descents that end this close have reached one optimum
+_BATCH, _LARGEST_BATCH = 8, 32  # starts, at first and at most
+_WIDEST = 8  # batches in a round
+# The default budget. Work is in the unit that the batches report: about a nanosecond's arithmetic.
+MOST_STARTS, MOST_WORK = 400, 7e9
+
+
+@dataclass(frozen=True)
+class Trials(Stacked):
+    """Where starts ended."""
+
+    unknowns: Array  # (starts, unknowns)
+    values: Array  # infinite where there is none
+    settled: Array  # whether that is an optimum, and not merely where the descent was given up
+    work: Array
+
+    @property
+    def hits(self) -> int:
+        """How many reached the best value."""
+        return int((self.values < self.values.min(initial=np.inf) + SAME).sum())
+
+
+Batch = Callable[[np.random.SeedSequence, int, Trials, bool], Trials]
+
+
+def multistart(
+    batch: Batch,
+    trials: Trials,
+    is_plausible: Callable[[Trials], bool],
+    starts: int | None,
+    seed: int,
+    n_jobs: int | None,
+    watch: Callable[[Trials], None],
+) -> Trials:
+    """The `trials` so far, and more: exactly `starts` in all, or else as many as seem to be needed.
+
+    `batch(seed, count, earlier, leads)` runs so many starts; it `leads` if it is its round's first.
+    """
+    seeds = np.random.SeedSequence(seed)
+    for number in count():
+        left, size = (starts or MOST_STARTS) - len(trials.values), _BATCH * 2 ** (number // 2)
+        size, width = min(size, _LARGEST_BATCH), min(1 + number // 2, _WIDEST)
+        if not (sizes := [min(size, left - i * size) for i in range(width) if left > i * size]):
+            break
+        jobs = [(s, k, trials, not i) for i, (s, k) in enumerate(zip(seeds.spawn(width), sizes))]
+        with closing(outputs_of(batch, iter(jobs), n_jobs if len(jobs) > 1 else 1)) as results:
+            for found in results:
+                trials = join([trials, found])
+                watch(trials)
+                if starts is None and number and _is_enough(trials, is_plausible):
+                    return trials
+    return trials
+
+
+def _is_enough(trials: Trials, is_plausible: Callable[[Trials], bool]) -> bool:
+    """Whether the best has been reached often enough, or the budget is spent.
+
+    A fit that looks right needs three starts to agree. Any other needs six, and must have stood
+    for the latter two thirds of a search of some length.
+    """
+    if trials.work.sum() > MOST_WORK:
+        return True
+    hits, tried = trials.hits, len(trials.values)
+    found = int(np.argmax(trials.values < trials.values.min() + SAME))
+    return (hits >= 6 and tried >= max(48, 3 * found)) or (hits >= 3 and is_plausible(trials))

@@ -1,0 +1,125 @@
+"""What an optimiser minimises, and the plainest case: the likelihood of one solve from t0."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._observations.problem import Problem
+from ..._solver.solve import Guide, observe, solve
+from ..._solver.timetable import Timetable
+from ..._stacks import Stacked, per_fit, per_series
+from ..._types import Array
+from .. import likelihood
+
+FINE, ROUGH = 1e-9, 1e-6  # the solver's tolerance: for a final fit, and in a search
+_GLOBAL_ERROR = 10  # times its tolerance: how far a solved curve may be off
+_STEPS, _STEPS_A_NODE = 1500, 30  # of one rough solve; a trial that needs more is rejected
+
+
+@dataclass(frozen=True)
+class Point(Stacked):
+    """An objective at some unknowns. Derivatives are in each series' m = p + q own values."""
+
+    unknowns: Array  # (F, unknowns)
+    value: Array  # (F,) infinite where there is none
+    gradient: Array  # (S, m)
+    information: Array  # (S, m, m)
+    resolution: Array  # (F,) the value's own error, in standard errors of the curve
+    noise: Array  # (F, c, k)
+    states: Array  # (S, N, n)
+    work: Array  # (F,) what it took, in the solver's steps
+
+
+@dataclass(frozen=True)
+class Objective(Stacked):
+    """Minus a log-likelihood, for each fit of a stack.
+
+    `evaluate` gives the value, its gradient, and an information matrix: a positive semidefinite
+    stand-in for the Hessian. Whatever else the objective optimises over, as this one does over
+    the noise parameters, it may start from the point `near`. It never raises for unknowns at
+    which it has no value.
+    """
+
+    problem: Problem
+    floors: Array  # (F, c) of the noise parameters
+    noise: Array  # (F, c, k) a first guess at them
+
+    def evaluate(self, unknowns: Array, near: Point | None = None) -> Point:
+        raise NotImplementedError
+
+    def curve(self, point: Point, unknowns: Array) -> tuple[Array, Array, Array]:
+        """The unknowns to report, given these a short step from the point, and their curve: the
+        means (S, N, c) and the states (S, N, n)."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Shooting(Objective):
+    """The likelihood of the curve solved from t0, with the noise parameters at their best.
+
+    With a `guide` the curve is drawn towards the data after every row, so that its errors do not
+    add up. That smooths away the local optima of a model that oscillates (Abarbanel and others
+    2009, Dynamical state and parameter estimation, SIAM J. Applied Dynamical Systems 8).
+    """
+
+    timetable: Timetable
+    rtol: float = FINE
+    guide: Guide | None = None
+
+    @classmethod
+    def of(cls, problem: Problem, noise: Array) -> Shooting:
+        return cls(problem, likelihood.floors(problem), noise, Timetable.of(problem))
+
+    def guided(self, states: Array, gains: Array) -> Shooting:
+        """Towards `states` (S, N, n), by `gains` (F,)."""
+        guide = Guide(states, per_series(gains, self.problem.series))
+        return replace(self, guide=guide if gains.any() else None)
+
+    @property
+    def steps(self) -> int:
+        """The budget of one solve. A method of order 5 needs more as its tolerance tightens."""
+        nodes = self.timetable.times.shape[1] + self.timetable.codes.shape[1]
+        rough = _STEPS * (1 + 4 * bool(self.problem.system.forcings)) + _STEPS_A_NODE * nodes
+        return int(rough * (ROUGH / self.rtol) ** 0.5)
+
+    def evaluate(self, unknowns: Array, near: Point | None = None, slopes: bool = True) -> Point:
+        problem = self.problem
+        path = solve(problem, unknowns, slopes, self.rtol, self.steps, self.guide, self.timetable)
+        means, jacobian = observe(problem, path)
+        noise = likelihood.best_noise(problem, means, (near or self).noise, self.floors)
+        value = likelihood.costs(problem, means, noise).sum(axis=1)
+        gradient, information, resolution = np.empty((3, problem.series, 0))
+        if jacobian is not None:
+            first, curvature = likelihood.slopes(problem, means, noise)
+            gradient, information = products(problem, jacobian, first, curvature)
+            value = value + 0 * per_fit(
+                information.sum(axis=(1, 2)) + gradient.sum(axis=1), len(value)
+            )
+            resolution = self.resolution(curvature)
+        value = np.where(np.isfinite(value), value, np.inf)
+        states, work = path.by_row(path.states), per_fit(path.steps, problem.fits)
+        return Point(unknowns, value, gradient, information, resolution, noise, states, work)
+
+    def curve(self, point: Point, unknowns: Array) -> tuple[Array, Array, Array]:
+        path = solve(self.problem, unknowns, steps=10 * self.steps, timetable=self.timetable)
+        return unknowns, observe(self.problem, path)[0], path.by_row(path.states)
+
+    def resolution(self, curvature: Array) -> Array:
+        weights = self.problem.weights
+        sums = likelihood.total(self.problem, curvature if weights is None else curvature / weights)
+        errors = self.floors * (_GLOBAL_ERROR * self.rtol / likelihood.FLOOR)
+        return np.sqrt(np.einsum("fc,fc,fc->f", sums, errors, errors))
+
+
+def products(
+    problem: Problem, jacobian: Array, first: Array, curvature: Array
+) -> tuple[Array, Array]:
+    """J′·first (S, m) and J′·curvature·J (S, m, m), over the measured cells (S, N, c)."""
+    measured, count = problem.measured, len(jacobian)
+    if not measured.all():
+        jacobian = np.where(measured[..., None], jacobian, 0.0)
+    flat = jacobian.reshape(count, measured[0].size, jacobian.shape[3])
+    gradient = (first.reshape(count, 1, -1) @ flat)[:, 0]
+    return gradient, flat.swapaxes(1, 2) @ (flat * curvature.reshape(count, -1, 1))

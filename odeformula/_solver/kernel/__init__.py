@@ -1,0 +1,1 @@
+"""The solver's inner loops, which numba compiles once for all models. `entry.py` runs them."""

@@ -1,0 +1,160 @@
+"""What the kernel's parts share: its records, the extended rates, and the norm of an error.
+
+A vector y holds the n states z, then their sensitivities S (n, m), row after row. They obey
+dS/dt = (∂f/∂z) S + ∂f/∂θ, with the parameters θ in the first columns.
+
+A method's `step(field, work, end)` takes one step from `work.clock[NOW]` towards `end`, and returns
+whether it passed the error test. If so, it has moved the clock and `work.y`, and its
+`weights(work, time)` fills `work.mix` so that y(time) = mix @ table inside that step.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from llvmlite import ir
+from numba import njit, types
+from numba.extending import intrinsic
+
+from ..._types import Array
+
+# Sums may be reordered, but NaN and infinity keep their meaning: they are how a solve fails.
+# Nothing here allocates, and counting references would take as long as the arithmetic.
+OPTIONS = {
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract"},
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+}
+_INNER = OPTIONS | {"no_cpython_wrapper": True}
+compiled: Any = njit(**_INNER)
+inlined: Any = njit(forceinline=True, **_INNER)
+pasted: Any = njit(inline="always", **_INNER)  # only such a function can return a view
+
+# Places in `Work.clock`. Times count from the last event, at ORIGIN, so a short step is not lost.
+ORIGIN, NOW, LAST, STEP, ORDER, SPACING, STEADY, STIFFNESS, RTOL, RELAXED = range(10)
+_ROUNDING = 1e-14  # of a state: no tolerance is finer
+_SWING = 30.0  # a state is judged against at most so many times its range, not against its level
+_SLOPES = (
+    100.0  # sensitivities only steer a fit and give its errors, so they may be this much rougher
+)
+
+
+class Code(NamedTuple):
+    """A `Field`, as numba takes it."""
+
+    prepare: int
+    rates: int
+    linearised: int
+    guards: int
+    bolus: int
+    entries: Array
+    amount: int
+    thresholds: int
+    parameters: int
+
+
+class Work(NamedTuple):
+    """The memory of one series' solve."""
+
+    n: int
+    m: int
+    clock: Array
+    y: Array
+    trial: Array
+    error: Array
+    inverse: Array  # of the tolerance of each of y
+    table: Array  # (9, len(y)) a method's own rows
+    mix: Array  # (9,)
+    matrix: Array  # (n, n)
+    slots: Array
+    out: Array
+    ranges: Array  # (4, n) each state's least and greatest value, expected size, and depth
+    units: Array  # (m,) a change of each column's unknown that matters
+
+
+@intrinsic
+def call(context: Any, address: Any, time: Any, states: Any, slots: Any, out: Any) -> Any:
+    """Call a function of `native.py`."""
+
+    def generate(target: Any, builder: Any, signature: Any, values: Any) -> None:
+        arrays = zip(signature.args[2:], values[2:])
+        pointers = [target.make_array(kind)(target, builder, v).data for kind, v in arrays]
+        function = ir.FunctionType(ir.VoidType(), [ir.DoubleType(), *(p.type for p in pointers)])
+        builder.call(builder.inttoptr(values[0], function.as_pointer()), [values[1], *pointers])
+
+    return types.void(address, types.float64, states, slots, out), generate
+
+
+@inlined
+def copy(source: Array, target: Array) -> None:
+    for i in range(len(target)):
+        target[i] = source[i]
+
+
+@inlined
+def add(factor: float, source: Array, target: Array) -> None:
+    for i in range(len(target)):
+        target[i] += factor * source[i]
+
+
+@inlined
+def fill(target: Array, value: float) -> None:
+    for i in range(len(target)):
+        target[i] = value
+
+
+@pasted
+def slopes_of(work: Work, y: Array, state: int) -> Array:
+    first = work.n + state * work.m
+    return y[first : first + work.m]
+
+
+@inlined
+def extended_rates(code: Code, work: Work, time: float, y: Array, into: Array) -> None:
+    """dy/dt. With sensitivities, it leaves the field's derivatives in `work.out`."""
+    n, m, out, time = work.n, work.m, work.out, work.clock[ORIGIN] + time
+    if m == 0:
+        call(code.rates, time, y, work.slots, into)
+        return
+    call(code.linearised, time, y, work.slots, out)
+    fill(into, 0.0)
+    for i in range(n):
+        into[i] = out[i]
+    for k in range(code.entries.shape[1]):
+        i, j, slope = code.entries[0, k], code.entries[1, k], out[n + k]
+        if j < n:
+            row, source = types.uint64(n + i * m), types.uint64(n + j * m)
+            for c in range(types.uint64(m)):
+                into[row + c] += slope * y[source + c]
+        else:
+            into[i * m + j] += slope
+
+
+@inlined
+def error_norm(work: Work, new: Array) -> float:
+    """The length of `work.error` in tolerances, for a step from `work.y` to `new`.
+
+    A state is held to `rtol` of its value. Once it has fallen to `depth` times its peak, or while
+    it has not reached its expected size, the tolerance falls no further.
+    """
+    n, m, rtol, y, ranges = work.n, work.m, work.clock[RTOL], work.y, work.ranges
+    states = slopes = 0.0
+    for i in range(n):
+        low, high = min(ranges[0, i], new[i]), max(ranges[1, i], new[i])
+        size, peak, expected = max(abs(y[i]), abs(new[i])), max(high, -low), ranges[2, i]
+        floor = expected if peak < expected else peak * min(ranges[3, i] * work.clock[RELAXED], 1.0)
+        scale = 1.0 if ranges[3, i] < 0 else max(min(size, _SWING * (high - low)), floor)
+        tolerance = max(rtol * scale, _ROUNDING * size, 1e-300)
+        work.inverse[i] = 1 / tolerance
+        states += (work.error[i] / tolerance) ** 2
+        if m:
+            least = _SLOPES * max(tolerance, rtol * size)
+            values, errors = slopes_of(work, new, i), slopes_of(work, work.error, i)
+            inverse = slopes_of(work, work.inverse, i)
+            for c in range(m):
+                inverse[c] = work.units[c] / (
+                    least + _SLOPES * rtol * abs(values[c] * work.units[c])
+                )
+                slopes += (errors[c] * inverse[c]) ** 2
+    return float((states + slopes / max(m, 1)) ** 0.5)

@@ -1,0 +1,239 @@
+"""The solved equations at a problem's rows, with exact derivatives in its unknowns.
+
+Derivatives are in each series' m = p + q parameters and free initial states.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._observations.conditions import conditions_at, dose_fields
+from .._observations.inputs import value_at
+from .._observations.problem import Problem
+from .._stacks import Stacked, at
+from .._system.system import TIME, Quantity
+from .._system.transforms import IDENTITY
+from .._types import Array
+from .timetable import Timetable
+
+RTOL = 1e-11  # of a curve that is shown to the user
+PATIENT = 2_000_000  # steps, for such a curve
+_STEPS_IN_RECORD, _STEPS_IN_WAVE = 1000, 20  # at least, under a forcing
+# How far below its peak a state keeps its relative accuracy; and one whose logarithm is observed.
+_DEPTH, _LOG_DEPTH = 1e-7, 1e-280
+
+
+@dataclass(frozen=True)
+class Guide(Stacked):
+    """After each row is reported, the states move towards these by a share of the way.
+
+    A `restart` goes all the way, and adds n columns of derivatives: in the states at the row before.
+    """
+
+    states: Array  # (S, N, n) NaN where a state is left alone
+    gains: Array  # (S,)
+    restart: bool = False
+
+
+@dataclass(frozen=True)
+class Path(Stacked):
+    """The states at a timetable's times; NaN from where the solver gave up."""
+
+    timetable: Timetable
+    parameters: Array  # (S, p)
+    states: Array  # (S, M, n)
+    slopes: Array | None  # (S, M, n, m)
+    steps: Array  # (S,)
+
+    def by_row(self, array: Array) -> Array:
+        return array if self.timetable.rows is None else at(array, self.timetable.rows)
+
+
+def solve(
+    problem: Problem,
+    unknowns: Array,
+    slopes: bool = False,
+    rtol: float = RTOL,
+    steps: int = PATIENT,
+    guide: Guide | None = None,
+    timetable: Timetable | None = None,
+) -> Path:
+    """Each series gets so many `steps`. Pass the problem's `timetable` to save making it again."""
+    from .field import field_of  # these import numba, which a direct fit may never need
+    from .kernel.base import Code
+    from .kernel.entry import Batch, solve_batch
+
+    system, count, table = problem.system, problem.series, timetable or Timetable.of(problem)
+    infused = problem.doses.infused if problem.doses else ()
+    field = field_of(system, infused, tuple((e.known, e.linear) for e in problem.inputs))
+    parameters, n = problem.parameters(unknowns), len(system.states)
+    first, seeds = problem.initial_states(unknowns)
+    units = np.concatenate([parameters, problem.own(unknowns)], axis=1)[:, : None if slopes else 0]
+    if guide is not None and guide.restart:
+        units = np.concatenate([units, np.fmax.reduce(np.abs(guide.states), axis=1)], axis=1)
+    size, m, p = n + len(infused), units.shape[1], parameters.shape[1]
+    start, sizes = np.zeros((count, size * (1 + m))), np.zeros((count, size))
+    start[:, :n], sizes[:, :n], sizes[:, n:] = first, problem.sizes, 1.0
+    terms = np.zeros((count, 1 + len(table.terms), 1 + m))
+    if table.terms:
+        terms[:, 1:, 0], gradients = system.constants(table.terms)(parameters, problem.knowns)
+        terms[:, 1:, 1 : 1 + p] = gradients[..., :m]
+    if slopes:
+        start[:, size:].reshape(count, size, m)[:, :n, : seeds.shape[2]] = seeds
+    out, spent = np.empty((*table.times.shape, start.shape[1])), np.zeros(count, dtype=np.int64)
+    outputs = size + field.entries.shape[1], field.thresholds * (4 + size + p), 3 * n
+    batch = Batch(
+        _plain(problem.t0), _plain(table.times), table.codes, table.numbers, terms,
+        _slots(problem, parameters), start, np.where(units != 0, np.abs(units), 1.0), sizes,
+        _depths(problem, len(infused)), _longest_steps(problem, parameters, table),
+        *_steering(table, guide), rtol, steps, max(field.native.slots, *outputs), out, spent,
+    )  # fmt: skip
+    code = Code(*field.native.addresses, field.entries, field.amount, field.thresholds, p)
+    solve_batch(code, batch)
+    if table.terms:  # a dose with no time was passed over
+        out[np.isnan(terms[:, 1 + 2 * len(system.switches) :, 0]).any(axis=1)] = np.nan
+    derivatives = out[..., size:].reshape(*out.shape[:2], size, m)[:, :, :n] if slopes else None
+    return Path(table, parameters, out[..., :n], derivatives, spent)
+
+
+def _plain(array: Array) -> Array:
+    """The kernel is compiled for one type of array."""
+    return np.require(array, float, "CW")
+
+
+def _slots(problem: Problem, parameters: Array) -> Array:
+    system, parts = problem.system, [parameters, problem.knowns]
+    if system.switches:
+        parts.append(system.switch_values(problem.t0[:, None], parameters, problem.knowns))
+    parts += [problem.knowns[:, entry.known, None] * [1, 0, 0] for entry in problem.inputs]
+    return _plain(np.concatenate(parts, axis=1))
+
+
+def _depths(problem: Problem, inflows: int) -> Array:
+    system = problem.system
+    depths = np.full(len(system.states) + inflows, _DEPTH)
+    for shown, family in zip(system.observed_states, problem.noise.families):
+        if family.scale.unitless:
+            depths[shown] = _LOG_DEPTH
+    depths[system.unitless] = -1.0
+    return depths
+
+
+def _longest_steps(problem: Problem, parameters: Array, table: Timetable) -> Array:
+    """A step would grow without limit while a forcing lies still, and pass over its waking."""
+    system, longest = problem.system, np.full(problem.series, np.inf)
+    if system.may_wake:
+        longest = (table.times[:, -1] - problem.t0) / _STEPS_IN_RECORD
+    if system.frequencies:
+        waves = system.constants(system.frequencies)(parameters, problem.knowns)[0]
+        longest = np.fmin(
+            longest, 2 * np.pi / _STEPS_IN_WAVE / np.abs(waves).max(axis=1).clip(1e-300)
+        )
+    return longest
+
+
+def _steering(table: Timetable, guide: Guide | None) -> tuple[Array, Array, bool]:
+    count = len(table.times)
+    if guide is None:
+        return np.empty((count, 0, 0)), np.zeros(count), False
+    states = guide.states
+    if table.rows is not None:
+        states = np.full((*table.times.shape, states.shape[2]), np.nan)
+        states[np.arange(count)[:, None], table.rows] = guide.states
+    return _plain(states), _plain(guide.gains), guide.restart
+
+
+def evaluate(
+    problem: Problem, quantities: Sequence[Quantity], path: Path
+) -> tuple[Array, Array | None]:
+    """Quantities (S, N, k) on their own scale and, if the path has them, slopes (S, N, k, m)."""
+    system, table = problem.system, path.timetable
+    now, slopes = (
+        path.by_row(path.states),
+        None if path.slopes is None else path.by_row(path.slopes),
+    )
+    n, values = now.shape[2], np.empty((*now.shape[:2], len(quantities)))
+    derivatives = None if slopes is None else np.zeros((*values.shape, slopes.shape[3]))
+    for k, quantity in enumerate(quantities):
+        if (i := quantity.state) is not None and system.states[i].transform is IDENTITY:
+            values[..., k] = now[..., i]
+            if derivatives is not None and slopes is not None:
+                derivatives[:, :, k] = slopes[:, :, i]
+            continue
+        function, columns = system.output(quantity.expression)
+        opens = table.openings[..., k] if quantity.changes and table.openings is not None else None
+        earlier = now if opens is None else at(path.states, opens)
+        arguments = (
+            problem.times[..., None],
+            now,
+            earlier,
+            path.parameters[:, None],
+            table.row_knowns,
+        )
+        value, outer = function(*arguments)
+        values[..., k] = value[..., 0]
+        if derivatives is not None and slopes is not None and path.slopes is not None:
+            for slope, j in zip(np.moveaxis(outer[:, :, 0], 2, 0), columns):
+                if j >= 2 * n:
+                    derivatives[:, :, k, j - 2 * n] += slope
+                else:
+                    own = j < n or opens is None
+                    inner = slopes[:, :, j % n] if own else at(path.slopes[:, :, j - n], opens)
+                    derivatives[:, :, k] += slope[..., None] * inner
+    return values, derivatives
+
+
+def observe(problem: Problem, path: Path) -> tuple[Array, Array | None]:
+    """The same for the observed names, on the noise's scale: the means (S, N, c)."""
+    system, families = problem.system, problem.noise.families
+    pairs = list(zip(system.observed, families))
+    if all(q.state is not None and system.states[q.state].transform is f.scale for q, f in pairs):
+        places, slopes = [q.state for q in system.observed], path.slopes
+        whole = slice(None) if places == list(range(len(system.states))) else places
+        means = path.by_row(path.states)[:, :, whole]
+        return means, None if slopes is None else path.by_row(slopes)[:, :, whole]
+    values, derivatives = evaluate(problem, system.observed, path)
+    means, factors = problem.on_noise_scale(values)
+    return means, None if derivatives is None else derivatives * factors[..., None]
+
+
+def solved_means(
+    problem: Problem, unknowns: Array, rtol: float = RTOL, steps: int = PATIENT
+) -> tuple[Array, Array]:
+    """The means (S, N, c) and the states (S, N, n) at the rows."""
+    with np.errstate(all="ignore"):
+        path = solve(problem, unknowns, rtol=rtol, steps=steps)
+        return observe(problem, path)[0], path.by_row(path.states)
+
+
+def speed(problem: Problem, quantity: Quantity, path: Path) -> Array:
+    """A quantity's derivative in time (S, N): the chain rule, with the rates as the slopes."""
+    system, times, parameters = problem.system, path.timetable.times, path.parameters
+    just_before = np.maximum(np.nextafter(times, -np.inf), problem.t0[:, None])
+    conditions = conditions_at(problem, parameters, times, just_before)
+    rates = system.rates_of_change(times[..., None], path.states, parameters[:, None], conditions)
+    if problem.doses is not None:
+        begin, amount, duration = dose_fields(problem, parameters).transpose(2, 0, 1)[:, :, None]
+        running = problem.doses.infusion[:, None] & (begin < times[..., None])
+        flows = np.where(running & (times[..., None] <= begin + duration), amount / duration, 0)
+        for i in problem.doses.infused:
+            scale, inflow = system.states[i].transform, flows * (problem.doses.state == i)[:, None]
+            rates[..., i] += inflow.sum(axis=2) * scale.slope(scale.inverse(path.states[..., i]))
+    slopes = np.concatenate([np.zeros((*rates.shape, parameters.shape[1])), rates[..., None]], 3)
+    through_states = evaluate(problem, [quantity], replace(path, slopes=slopes))[1]
+    assert through_states is not None
+    # What it owes to the time itself, and to inputs that are linear in it.
+    ramps = {system.known_symbols[e.known]: e for e in problem.inputs if e.linear}
+    direct = [
+        replace(quantity, state=None, expression=quantity.expression.diff(s))
+        for s in (TIME, *ramps)
+    ]
+    paces = [
+        1.0,
+        *(value_at(e, problem.times, path.by_row(just_before))[1] for e in ramps.values()),
+    ]
+    parts = (evaluate(problem, [part], path)[0][..., 0] * pace for part, pace in zip(direct, paces))
+    return np.asarray(through_states[:, :, 0, -1] + sum(parts))
