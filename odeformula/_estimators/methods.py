@@ -69,7 +69,7 @@ METHODS = {
     "bcls": _by_integrals("Bias-corrected least squares", corrected=True),
     "ls": _by_integrals("Uncorrected least squares", corrected=False),
     "psls": Method("Pseudo-least squares", _fit_psls, _SMOOTHING, _derivatives_of, smooths=True),
-    "nls": Method("Nonlinear least squares", partial(fit_ml, local=True), _SEARCH),
+    "nls": Method("Nonlinear least squares", partial(fit_ml, local=True, tolerance=1e-6), _SEARCH),
     "ml": Method("Maximum likelihood", fit_ml, _SEARCH, searches=True),
 }
 

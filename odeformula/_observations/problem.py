@@ -220,6 +220,12 @@ class Problem(Stacked):
     def pick(self, index: Mask) -> Problem:
         return take(self, index, self.fits)
 
+    def head(self, rows: int) -> Problem:
+        """The first so many rows of each series."""
+        by_row = ("times", "values", "given", "weights", "sides", "openings")
+        arrays = {name: getattr(self, name) for name in by_row}
+        return replace(self, **{k: a[:, :rows] for k, a in arrays.items() if a is not None})
+
     def holding(self, which: Mask, unknowns: Array) -> Problem:
         """With the bounds of some unknowns closed on these values."""
         lower, upper = (np.where(which, unknowns, bound) for bound in (self.lower, self.upper))

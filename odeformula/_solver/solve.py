@@ -62,7 +62,9 @@ def solve(
     timetable: Timetable | None = None,
 ) -> Path:
     """Each series gets so many `steps`. Pass the problem's `timetable` to save making it again."""
-    from .field import field_of  # these import numba, which a direct fit may never need
+    from .._system.native.field import (
+        field_of,  # these import LLVM, which a direct fit may never need
+    )
     from .kernel.base import Code
     from .kernel.entry import Batch, solve_batch
 
@@ -84,14 +86,21 @@ def solve(
     if slopes:
         start[:, size:].reshape(count, size, m)[:, :n, : seeds.shape[2]] = seeds
     out, spent = np.empty((*table.times.shape, start.shape[1])), np.zeros(count, dtype=np.int64)
-    outputs = size + field.entries.shape[1], field.thresholds * (4 + size + p), 3 * n
+    outputs = field.thresholds * (4 + size + p), 3 * size
     batch = Batch(
         _plain(problem.t0), _plain(table.times), table.codes, table.numbers, terms,
         _slots(problem, parameters), start, np.where(units != 0, np.abs(units), 1.0), sizes,
         _depths(problem, len(infused)), _longest_steps(problem, parameters, table),
         *_steering(table, guide), rtol, steps, max(field.native.slots, *outputs), out, spent,
     )  # fmt: skip
-    code = Code(*field.native.addresses, field.entries, field.amount, field.thresholds, p)
+    code = Code(
+        *field.native.addresses,
+        field.entries,
+        field.native.columns,
+        field.amount,
+        field.thresholds,
+        p,
+    )
     solve_batch(code, batch)
     if table.terms:  # a dose with no time was passed over
         out[np.isnan(terms[:, 1 + 2 * len(system.switches) :, 0]).any(axis=1)] = np.nan

@@ -217,7 +217,9 @@ class System:
     @cached_property
     def observed_values(self) -> Compiled:
         """All the observed names, as `output` gives one, with no derivatives."""
-        return Compiled(self._output_groups, [self.on_solved_scale(q.expression) for q in self.observed])
+        return Compiled(
+            self._output_groups, [self.on_solved_scale(q.expression) for q in self.observed]
+        )
 
     @once_per_system
     def output(self, expression: Expr) -> tuple[Linearised, list[int]]:

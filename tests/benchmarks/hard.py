@@ -22,6 +22,9 @@ from tests.benchmarks import contenders as c
 
 FOLDER = Path(__file__).parents[3] / "shared" / "data" / "hard"
 REACH = 0.1  # of log-likelihood, as the collection defines success
+# These references count a cell at t0 that equals the model's known 0 as a measurement, and we do
+# not. Moved by a hair, it counts for us too, and the likelihoods compare.
+COUNTS_ZEROS = ("sneyd", "fujita")
 FORMATS = {
     "llf": "{:.3f}", "best known": "{:.3f}", "starts at best": "{:.0f}",
     "U": "{:.1f}", "summary / fit": "{:.2f}",
@@ -38,6 +41,9 @@ def arguments(case):
     """All that `odf.ode` takes, with the tables read."""
     files = {"data": case["file"], "doses": case.get("doses")}
     tables = {role: pd.read_csv(FOLDER / file) for role, file in files.items() if file}
+    if case["name"] in COUNTS_ZEROS:
+        data = tables["data"]
+        data[data.filter(regex="^y_").columns] += 1e-12
     return {"formula": case["formula"], **tables, **case["options"]}
 
 

@@ -17,7 +17,6 @@ import odeformula as odf
 from odeformula._system.build import build_system
 from odeformula._system.compiled import Compiled
 from odeformula._system.corrections import Measurement, correct
-from odeformula._system.noise import FAMILIES, normal_on
 from odeformula._system.system import Context
 
 NUMPY = {name: getattr(np, name) for name in ("exp", "log", "sqrt", "sin", "cos", "sinh", "cosh")}

@@ -9,9 +9,12 @@ import numpy as np
 from ..._observations.problem import Problem
 from ..._stacks import Stacked, per_fit, summed_products
 from ..._types import Array
+from .objective import Point
 from .quadratic import Quadratic
 
 KNEE = 1e-6  # of a usual value: below this, one that may be 0 moves by amounts and not by factors
+
+_EDGE = 1e-14  # a step that ends this near a bound has only missed it by rounding
 
 
 @dataclass(frozen=True)
@@ -29,34 +32,45 @@ class Layout(Stacked):
     problem: Problem
     logs: Array
     units: Array
+    ends: Array  # (F, 2, unknowns) of the vector
+    bounded: bool
+
+    @classmethod
+    def of(cls, problem: Problem, logs: Array, units: Array) -> Layout:
+        ends = np.stack([problem.lower, problem.upper], axis=1) / units[:, None]
+        return cls(
+            problem, logs, units, np.where(logs[:, None], np.arcsinh(ends), ends), problem.bounded
+        )
 
     @classmethod
     def near(cls, problem: Problem, unknowns: Array) -> Layout:
         """For a start that is thought to be good: what is known to be positive goes by factors."""
-        sizes = np.where(unknowns != 0, np.abs(unknowns), 1.0)
-        logs = problem.lower >= 0
-        return cls(problem, logs, np.where(logs, knees(problem, sizes), sizes))
+        sizes, logs = np.where(unknowns != 0, np.abs(unknowns), 1.0), problem.lower >= 0
+        return cls.of(problem, logs, np.where(logs, knees(problem, sizes), sizes))
+
+    @property
+    def bounds(self) -> Array:
+        return self.ends.swapaxes(0, 1)
 
     def vector(self, unknowns: Array) -> Array:
         scaled = unknowns / self.units
         return np.where(self.logs, np.arcsinh(scaled), scaled)
 
-    def bounds(self) -> Array:
-        """(2, F, unknowns) of the vector."""
-        return self.vector(np.array([self.problem.lower, self.problem.upper]))
-
     def unknowns(self, vector: Array) -> Array:
         values = self.units * np.where(self.logs, np.sinh(vector), vector)
-        if not self.problem.bounded:
+        if not self.bounded:
             return np.asarray(values)
-        (low, high), problem = self.bounds(), self.problem
-        return np.where(
-            vector <= low, problem.lower, np.where(vector >= high, problem.upper, values)
-        )
+        (low, high), problem = self.bounds, self.problem
+        values = np.where(vector <= low + _EDGE * np.abs(low), problem.lower, values)
+        return np.where(vector >= high - _EDGE * np.abs(high), problem.upper, values)
 
-    def quadratic(self, unknowns: Array, gradient: Array, information: Array) -> Quadratic:
-        """From a gradient (S, p + q) and information (S, p + q, p + q)."""
-        problem = self.problem
+    def quadratic(self, point: Point) -> Quadratic:
+        problem, unknowns, gradient, information = (
+            self.problem,
+            point.unknowns,
+            point.gradient,
+            point.information,
+        )
         slopes = np.where(self.logs, np.hypot(unknowns, self.units), self.units)
         if problem.group == 1 and problem.coding is None:  # one dense block is quicker
             return Quadratic.of(

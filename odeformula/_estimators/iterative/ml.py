@@ -41,6 +41,7 @@ class Options:
     n_jobs: int | None = None
     maxiter: int | None = None
     disp: bool | None = None
+    tolerance: float = FINAL.tolerance
 
 
 def fit_ml(
@@ -73,7 +74,12 @@ class _Fitter:
     progress: Progress
 
     def rule(self, steps: int = FINAL.steps) -> Rule:
-        return replace(FINAL, steps=self.options.maxiter or steps, watch=self.progress.step)
+        return replace(
+            FINAL,
+            steps=self.options.maxiter or steps,
+            watch=self.progress.step,
+            tolerance=self.options.tolerance,
+        )
 
     def finished(self, objective: Objective, start: Array, steps: int = FINAL.steps) -> Estimates:
         return finish(objective, descend(objective, start, self.rule(steps)), self.options.cov_type)
@@ -186,8 +192,8 @@ class _Fitter:
             if known is not None
             else join([search.about(fallback, draws), draws])
         )
-        descent = search.guided(starts)[0]
-        point = take(descent.point, [np.argmin(descent.point.value)], len(starts.unknowns))
+        point = search.eased(starts)[0]
+        point = take(point, [np.argmin(point.value)], len(starts.unknowns))
         if not np.isfinite(point.value[0]):
             return []
         free = objective.evaluate(point.unknowns)

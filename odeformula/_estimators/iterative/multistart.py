@@ -22,7 +22,11 @@ SAME = 0.05  # of log-likelihood: rough descents that end this close have reache
 _BATCH, _LARGEST_BATCH = 8, 32  # starts, at first and at most
 _WIDEST = 8  # batches in a round
 # The default budget. Work is in the unit that the batches report: about a nanosecond's arithmetic.
-MOST_STARTS, MOST_WORK = 400, 7e9
+MOST_STARTS, MOST_WORK = 400, 9e9
+_CLOSE = (
+    0.5,
+    15.0,
+)  # of log-likelihood: a start that ends this far behind shows a rugged landscape
 
 
 @dataclass(frozen=True)
@@ -75,11 +79,13 @@ def multistart(
 def _is_enough(trials: Trials, is_plausible: Callable[[Trials], bool]) -> bool:
     """Whether the best has been reached often enough, or the budget is spent.
 
-    A fit that looks right needs three starts to agree. Any other needs six, and must have stood
-    for the latter two thirds of a search of some length.
+    A fit that looks right, and has no close competitors, needs three starts to agree. Any other
+    needs six; and the fewer agree, the more of the budget goes on looking for a better one.
     """
-    if trials.work.sum() > MOST_WORK:
+    hits, tried, spent = trials.hits, len(trials.values), trials.work.sum() / MOST_WORK
+    spent = max(spent, tried / MOST_STARTS)
+    if spent >= 1 or (hits >= 6 and spent >= (1 - hits / tried) ** 2):
         return True
-    hits, tried = trials.hits, len(trials.values)
-    found = int(np.argmax(trials.values < trials.values.min() + SAME))
-    return (hits >= 6 and tried >= max(48, 3 * found)) or (hits >= 3 and is_plausible(trials))
+    behind = trials.values - trials.values.min()
+    rugged = ((behind > _CLOSE[0]) & (behind < _CLOSE[1])).sum() > 1
+    return hits >= 3 and not rugged and is_plausible(trials)

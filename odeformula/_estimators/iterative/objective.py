@@ -9,7 +9,7 @@ import numpy as np
 from ..._observations.problem import Problem
 from ..._solver.solve import Guide, observe, solve
 from ..._solver.timetable import Timetable
-from ..._stacks import Stacked, per_fit, per_series
+from ..._stacks import Stacked, per_fit
 from ..._types import Array
 from .. import likelihood
 
@@ -72,10 +72,9 @@ class Shooting(Objective):
     def of(cls, problem: Problem, noise: Array) -> Shooting:
         return cls(problem, likelihood.floors(problem), noise, Timetable.of(problem))
 
-    def guided(self, states: Array, gains: Array) -> Shooting:
-        """Towards `states` (S, N, n), by `gains` (F,)."""
-        guide = Guide(states, per_series(gains, self.problem.series))
-        return replace(self, guide=guide if gains.any() else None)
+    def guided(self, states: Array, gain: float) -> Shooting:
+        """Towards `states` (S, N, n), by this share of the way at each row."""
+        return replace(self, guide=Guide(states, np.full(len(states), gain)))
 
     @property
     def steps(self) -> int:

@@ -3,7 +3,9 @@
 Each step minimises the objective's quadratic model plus ½λ|s|², within the bounds and within a box
 about the point. λ follows the ratio of the gain to the gain foretold (Nielsen 1999, Damping
 parameter in Marquardt's method). A fit ends when the undamped step, measured in standard errors,
-is short: a test that no change of units or scales can move.
+is short: a test that no change of units or scales can move. Where residuals are large, the
+information lacks curvature that the objective has, and a secant term makes up for it once progress
+is slow (Dennis, Gay and Welsch 1981, An adaptive nonlinear least-squares algorithm).
 
 An optimiser takes an objective, a layout, a start and a `Rule`. It returns for each fit the best
 point that it found, how it ended, and the work that it took; it never raises for a failure.
@@ -27,8 +29,14 @@ CONVERGED, STALLED, OUT_OF_STEPS, UNSOLVABLE, ABANDONED = range(5)
 _FAILURES = 9  # rejected steps in a row, after which a fit has stalled
 _NEARLY = 0.03  # standard errors: a fit that can get no closer than this has converged
 _LINEAR = 0.01  # of an unknown: a longer last step shows that it is still on its way
+_PLAIN, _SLOW = (
+    3,
+    1.0,
+)  # steps before the secant term is learnt, and the gain that must not be passed
+_MATTERS = 0.1  # of the information along a step: less curvature than this is not learnt
 _BOX = 2.0  # the longest step of a logarithm
 _WINDOW = 8  # steps over which progress is judged
+_BEHIND = 2.0  # of the value: a fit this near its rival has caught up
 _HOPE = 12  # windows: a fit is abandoned if at its pace it would need more to catch up
 
 
@@ -40,7 +48,7 @@ class Rule:
     tolerance: float  # standard errors from the optimum
     creep: float  # a fit that gains less than this in a window has stalled
     cautious: bool = False  # begin with a step of about one unit, and not with Gauss-Newton's
-    rival: float = np.inf  # a value to catch up with
+    rival: float | None = None  # if given, the fits race against this value and one another
     watch: Callable[[Array], None] | None = None  # is told the values after each step
 
 
@@ -49,6 +57,7 @@ class Descent(Stacked):
     point: Point
     unknowns: Array  # (F, unknowns) after the last step, where that can be taken on trust
     status: Array
+    steps: Array
     work: Array
     index: Array
 
@@ -56,6 +65,11 @@ class Descent(Stacked):
 @dataclass(frozen=True)
 class _Going(Stacked):
     index: Array
+    point: Point
+    model: Quadratic
+    secant: (
+        Array  # (F, P, P) the curvature that the information lacks; P is 0 if series own unknowns
+    )
     damping: Array
     failures: Array
     previous: Array  # the length of the undamped step at the point before
@@ -64,53 +78,53 @@ class _Going(Stacked):
 
 
 def minimise(objective: Objective, layout: Layout, start: Array, rule: Rule) -> Descent:
-    point, fits = objective.evaluate(start), len(start)
-    zeros, history = np.zeros(fits), np.full((fits, _WINDOW), np.inf)
-    going = _Going(np.arange(fits), zeros, zeros, np.nan * zeros, history, point.work)
-    ended: list[Descent] = []
+    point, fits, ended = objective.evaluate(start), len(start), list[Descent]()
+    model, zeros = layout.quadratic(point), np.zeros(fits)
+    secant = np.zeros(model.shared.shape if not model.own.size else (fits, 0, 0))
+    damping = np.linalg.norm(model.gradient / model.units, axis=1) / 2 if rule.cautious else zeros
+    history = np.full((fits, _WINDOW), np.inf)
+    going = _Going(
+        np.arange(fits), point, model, secant, damping, zeros, np.nan * zeros, history, point.work
+    )
     for count in range(rule.steps + 1):
-        model = layout.quadratic(point.unknowns, point.gradient, point.information)
-        vector = layout.vector(point.unknowns)
-        room = layout.bounds() - vector if layout.problem.bounded else ()
-        full = model.step(0 * vector, *room)
-        length = np.sqrt(np.abs(model.curvature(full)))
-        after = layout.unknowns(vector + full)
-        status = _status(point, going, rule, length, _leaps(point, after, model, full), count)
+        point, model, vector = going.point, going.model, layout.vector(going.point.unknowns)
+        full = model.step(0 * vector, *(layout.bounds - vector if layout.bounded else ()))
+        length, after = np.sqrt(np.abs(model.curvature(full))), layout.unknowns(vector + full)
+        leaps = _leaps(layout, point, after, model, full)
+        status = _status(going, rule, length, leaps, count)
+        going.previous[going.failures == 0] = length[going.failures == 0]
         if (done := status >= 0).any():
-            trusted = (
-                (status == CONVERGED) & (length <= _NEARLY) & ~_leaps(point, after, model, full)
-            )
+            trusted = (status == CONVERGED) & (length <= _NEARLY) & ~leaps
+            trusted &= (np.abs(full) * layout.logs < _LINEAR).all(axis=1)
             unknowns = np.where(trusted[:, None], after, point.unknowns)
-            descent = Descent(point, unknowns, status, going.work, going.index)
-            ended.append(descent if done.all() else take(descent, done, fits))
+            descent = Descent(point, unknowns, status, 0 * status + count, going.work, going.index)
+            ended.append(descent if done.all() else take(descent, done, len(done)))
             if done.all():
                 break
-            objective, layout, point, going, model, vector, full, length = take_each(
-                ~done, fits, objective, layout, point, going, model, vector, full, length
+            objective, layout, going, full = take_each(
+                ~done, len(done), objective, layout, going, full
             )
-            fits = len(vector)
-        if count == 0 and rule.cautious:
-            going = replace(going, damping=np.linalg.norm(model.gradient / model.units, axis=1) / 2)
-        going = replace(going, previous=np.where(going.failures > 0, going.previous, length))
-        point, going = _iterate(objective, layout, point, going, model, full, rule.cautious)
+            if rule.rival is not None:
+                rule = replace(rule, rival=min(rule.rival, ended[-1].point.value.min()))
+        going = _iterate(objective, layout, going, full, rule.cautious, learns=count >= _PLAIN)
         if rule.watch is not None:
-            rule.watch(point.value)
+            rule.watch(going.point.value)
     if len(ended) == 1:
         return ended[0]
     whole = join(ended)
     return take(whole, np.argsort(whole.index), len(whole.index))
 
 
-def _leaps(point: Point, after: Array, model: Quadratic, full: Array) -> Mask:
-    """Whether a step is long beside an unknown, as beside a vast error even a short one can be."""
+def _leaps(layout: Layout, point: Point, after: Array, model: Quadratic, full: Array) -> Mask:
+    """Whether an unknown is on its way to no bound: beside a vast error even a short step is long."""
     far = np.abs(after - point.unknowns) > _LINEAR * np.abs(point.unknowns)
+    far &= np.isinf(np.where(full > 0, layout.problem.upper, layout.problem.lower))
     return (far & (np.abs(full) > 1e-6 * model.units)).any(axis=1)
 
 
-def _status(
-    point: Point, going: _Going, rule: Rule, length: Array, leaps: Mask, count: int
-) -> Array:
+def _status(going: _Going, rule: Rule, length: Array, leaps: Mask, count: int) -> Array:
     """How each fit has ended, or −1."""
+    point = going.point
     # The full step is still taken at the end. If steps shrink at some rate, what is left after it
     # is the sum of the later ones.
     rate = np.fmax(np.fmin(length / going.previous, 0.9), 0.05)
@@ -120,53 +134,71 @@ def _status(
     going.history[:, count % _WINDOW] = point.value
     stalled = (going.failures >= _FAILURES) | ((pace < rule.creep) & (going.failures == 0))
     status = np.where(stalled, STALLED, OUT_OF_STEPS if count == rule.steps else -1)
-    status[point.value - _HOPE * pace > rule.rival] = ABANDONED
+    if rule.rival is not None:
+        status[point.value - _HOPE * pace > min(rule.rival, point.value.min()) + _BEHIND] = (
+            ABANDONED
+        )
     status[close | ((status >= 0) & (length <= _NEARLY) & ~leaps)] = CONVERGED
     status[~np.isfinite(point.value + length)] = UNSOLVABLE
     return status
 
 
 def _iterate(
-    objective: Objective,
-    layout: Layout,
-    point: Point,
-    going: _Going,
-    model: Quadratic,
-    full: Array,
-    cautious: bool,
-) -> tuple[Point, _Going]:
+    objective: Objective, layout: Layout, going: _Going, full: Array, cautious: bool, learns: bool
+) -> _Going:
     """Try one step."""
-    vector, damping = layout.vector(point.unknowns), going.damping
+    point, model, damping, secant = going.point, going.model, going.damping, going.secant
+    vector, step, bent = layout.vector(point.unknowns), full, secant.any()
     # A start of the user's says little of an unknown's size, so its standard error counts too.
-    metric = (
-        np.ones(vector.shape) if cautious else np.where(layout.logs, 1.0, 1 + model.units) ** -2
+    metric = 1 / np.where(layout.logs | cautious, 1.0, 1 + model.units) ** 2
+    box, local = (
+        np.where(layout.logs | cautious, _BOX, np.inf),
+        model.plus(secant) if bent else model,
     )
-    box = np.where(layout.logs | cautious, _BOX, np.inf)
-    step = full
     for _ in range(10):
-        if damping.any() or (np.abs(full) > box).any():
-            low, high = layout.bounds() - vector
-            step = model.step(damping[:, None] * metric, low.clip(-box), high.clip(None, box))
-        curvature, size = model.curvature(step), np.einsum("fi,fi,fi->f", step, step, metric)
-        foretold, halving = -model.slope(step) - curvature / 2, curvature / size.clip(1e-300)
+        if bent or damping.any() or (np.abs(full) > box).any():
+            low, high = layout.bounds - vector
+            step = local.step(
+                damping[:, None] * metric, np.maximum(low, -box), np.minimum(high, box)
+            )
+        curvature, size = local.curvature(step), np.einsum("fi,fi,fi->f", step, step, metric)
+        foretold, halving = -model.slope(step) - curvature / 2, curvature / (size + 1e-300)
         if not (uphill := foretold < 0).any():  # as the bounds can make it
             break
         damping = np.where(uphill, 8 * damping + halving, damping)
     trial = objective.evaluate(layout.unknowns(vector + step), point)
-    gain = point.value - trial.value
-    rounding = point.resolution * np.minimum(np.sqrt(np.abs(curvature)), 1) + 1e-14 * np.abs(
-        point.value
-    )
-    accepted = gain > -rounding
+    there, gain = layout.quadratic(trial), point.value - trial.value
+    rounding = point.resolution * np.sqrt(np.abs(curvature)) + 1e-14 * np.abs(point.value)
+    accepted = gain > -np.minimum(rounding, point.resolution + 1e-9)
     ratio = np.where(foretold > rounding, gain / foretold, 1.0)
     kept = damping * np.maximum(1 - (2 * ratio - 1) ** 3, 0.2) + halving * (ratio < 0.25) / 2
-    raised = (damping + halving) * 2 ** (1 + going.failures) - halving
-    going = replace(
+    damping = np.where(accepted, kept, (damping + halving) * 2 ** (1 + going.failures) - halving)
+    if learns and secant.size:
+        secant = _updated(secant, model, there, step, np.abs(gain) < _SLOW)
+    work = going.work + trial.work
+    if not accepted.all():
+        fits = len(gain)
+        trial, there = put([trial, there], ~accepted, take([point, model], ~accepted, fits), fits)
+    failures = np.where(accepted, 0, going.failures + 1)
+    return replace(
         going,
-        damping=np.where(accepted, kept, raised),
-        failures=np.where(accepted, 0, going.failures + 1),
-        work=going.work + trial.work,
+        point=trial,
+        model=there,
+        secant=secant,
+        damping=damping,
+        failures=failures,
+        work=work,
     )
-    if accepted.all() or not accepted.any():
-        return trial if accepted.all() else point, going
-    return put(trial, ~accepted, take(point, ~accepted, len(accepted)), len(accepted)), going
+
+
+def _updated(secant: Array, here: Quadratic, there: Quadratic, step: Array, slow: Mask) -> Array:
+    """BFGS on the change of the gradient that the information leaves unexplained."""
+    left = there.gradient / there.units - here.gradient / here.units
+    left -= (here.times(step) + there.times(step)) / 2
+    old = np.einsum("fij,fj->fi", secant, step)
+    found, expected = (np.einsum("fi,fi->f", a, step)[:, None, None] for a in (left, old))
+    new = secant - old[:, :, None] * old[:, None] / (expected + 1e-300)
+    new *= np.clip(np.abs(found) / (expected + 1e-300), 0.3, 1)
+    matters = found > _MATTERS * here.curvature(step)[:, None, None]
+    new += np.where(matters, left[:, :, None] * left[:, None] / found, 0.0)
+    return np.where((slow & np.isfinite(new).all(axis=(1, 2)))[:, None, None], new, 0.0)

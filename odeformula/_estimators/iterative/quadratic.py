@@ -6,7 +6,7 @@ memory that are linear in the series.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -66,6 +66,16 @@ class Quadratic(Stacked):
             )
         return np.asarray(total)
 
+    def times(self, step: Array) -> Array:
+        """Hs, where all unknowns are shared."""
+        return np.asarray(np.einsum("fij,fj->fi", self.shared, step / self.units) / self.units)
+
+    def plus(self, matrix: Array) -> Quadratic:
+        """With this added to H, likewise."""
+        return replace(
+            self, shared=self.shared + matrix * self.units[:, None] * self.units[..., None]
+        )
+
     def slope(self, step: Array) -> Array:
         """g′s (F,)"""
         return np.asarray(np.einsum("fi,fi->f", self.gradient, step / self.units))
@@ -95,6 +105,8 @@ class Quadratic(Stacked):
         A plain ridge would turn the rounding in a flat direction's gradient into a long step.
         """
         step = self._solve(penalty + _RIDGE, right)
+        if penalty.min(initial=1) > 1e4 * _RIDGE:
+            return step
         return step - _RIDGE * self._solve(penalty + _RIDGE, step)
 
     def _solve(self, penalty: Array, right: Array) -> Array:

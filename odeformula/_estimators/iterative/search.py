@@ -1,6 +1,7 @@
 """One batch of a multistart: many plausible draws are solved, and the most promising descend.
 
-Where states are measured, half of them follow the data at first, and less by stages. Once there is
+Half of them begin on easier objectives: where states are measured they follow the data, less at
+each stage, and else they fit the first rows only. Once there is
 a best, some starts are made from it: with two parameters exchanged, as hidden rates often can be,
 or with some of its unknowns drawn afresh.
 """
@@ -8,15 +9,16 @@ or with some of its unknowns drawn afresh.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 
-from ..._stacks import join, put, take
+from ..._stacks import join, take
 from ..._types import Array, Mask
 from .layout import Layout
 from .multistart import SAME, Trials
-from .objective import ROUGH, Shooting
+from .objective import ROUGH, Point, Shooting
 from .optimiser import CONVERGED, STALLED, Descent, Rule, minimise
 from .starts import Starts, measured_states, random_starts
 
@@ -25,8 +27,9 @@ _DRAWS = 12  # for each start
 _CELLS = 1_000_000  # solved at once
 _SWAPS = 15
 _MEMORIES = (1.5, 6.0, 24.0)  # rows over which the curve must keep to the equations, by stage
-_GUIDED = Rule(steps=8, tolerance=1.0, creep=0.1, cautious=True)
-_BEHIND = 2.0  # of log-likelihood: a descent that cannot come this near the best is given up
+_SHARES, _FEWEST = (0.25, 0.5), 10  # of the rows, by stage; and the fewest worth fitting
+_EASED = Rule(steps=8, tolerance=1.0, creep=0.1, cautious=True)
+_OVERHEAD = 2e6  # of one step of a stack, in the unit of work
 
 
 @dataclass(frozen=True)
@@ -44,20 +47,16 @@ class Search:
             # Positive draws tend to look better at first, so some batches have none.
             signed = (np.arange(_DRAWS * count) % 3 == 2) | (seed.spawn_key[-1] % 4 == 2)
             draws = random_starts(problem, signed, random)
-            parts, guided, work = [], np.zeros(count, dtype=bool), 0.0
-            if np.isfinite(earlier.values).any():
-                parts, work = self._from_best(draws, count, earlier, leads, random)
-            fresh = count - sum(len(part.unknowns) for part in parts)
-            guided[count - fresh // 2 :] = self.can_guide
-            halves = (
-                np.array_split(np.arange(len(signed)), 2)
-                if guided.any()
-                else [np.arange(len(signed))]
-            )
-            for gain, half, wanted in zip((0.0, 0.5), halves, (fresh - guided.sum(), guided.sum())):
-                chosen, spent = self._screened(take(draws, half, len(signed)), wanted, gain)
+            parts, work = self._from_best(draws, count, earlier, leads, random)
+            fresh, stages = count - sum(len(part.unknowns) for part in parts), self.stages
+            eased = np.arange(count) >= count - fresh // 2 * bool(stages)
+            pools = np.array_split(np.arange(len(signed)), 1 + eased.any())
+            for objective, pool, wanted in zip(
+                (self.objective, *stages), pools, (fresh - eased.sum(), eased.sum())
+            ):
+                chosen, spent = self._screened(objective, take(draws, pool, len(signed)), wanted)
                 parts, work = [*parts, chosen], work + spent
-            trials = self.descended(join(parts), guided, earlier.values.min(initial=np.inf))
+            trials = self._descended(join(parts), eased, earlier.values.min(initial=np.inf))
         return replace(trials, work=trials.work + work / count)
 
     @property
@@ -65,25 +64,30 @@ class Search:
         system = self.objective.problem.system
         return bool(system.measured_by) and (len(system.states) > 1 or bool(system.forcings))
 
-    def _copies(self, count: int, gains: Array | float = 0.0) -> Shooting:
-        objective = replace(take(self.objective, [0] * count, 1), rtol=ROUGH)
-        if not np.any(gains):
-            return objective
-        return objective.guided(measured_states(objective.problem), gains * np.ones(count))
+    @cached_property
+    def stages(self) -> list[Shooting]:
+        """Easier objectives that lead to the true one."""
+        objective, problem = self.objective, self.objective.problem
+        rows = problem.times.shape[1]
+        if self.can_guide:
+            memories = [m for m in _MEMORIES if m == _MEMORIES[0] or 2 * m < rows]
+            return [objective.guided(measured_states(problem), 1 / m) for m in memories]
+        parts = [problem.head(round(share * rows)) for share in _SHARES if share * rows > _FEWEST]
+        return [Shooting.of(part, objective.noise) for part in parts]
 
     def _work(self, steps: Array, slopes: bool) -> Array:
         """So many of the solver's steps, roughly in nanoseconds."""
         system = self.objective.problem.system
         n, m = len(system.states), len(system.parameters) + len(system.free)
-        return np.asarray(steps * (150.0 + 25 * n + 18 * n * m * slopes))
+        return np.asarray(steps * (120.0 + 40 * n + 10 * n * m * slopes))
 
-    def _screened(self, starts: Starts, count: int, gain: float = 0.0) -> tuple[Starts, float]:
+    def _screened(self, objective: Shooting, starts: Starts, count: int) -> tuple[Starts, float]:
         """The best few, by one rough solve of each; and the work."""
         total, problem = len(starts.unknowns), self.objective.problem
         parts = np.array_split(
             starts.unknowns, min(1 + total * problem.values.size // _CELLS, total)
         )
-        points = [self._copies(len(part), gain).evaluate(part, slopes=False) for part in parts]
+        points = [_copies(objective, len(part)).evaluate(part, slopes=False) for part in parts]
         values, steps = (np.concatenate([getattr(p, a) for p in points]) for a in ("value", "work"))
         best = np.argsort(values, kind="stable")[:count]
         return take(starts, best, total), float(self._work(steps, False).sum())
@@ -92,6 +96,8 @@ class Search:
         self, draws: Starts, count: int, earlier: Trials, leads: bool, random: np.random.Generator
     ) -> tuple[list[Starts], float]:
         problem, total = self.objective.problem, len(draws.unknowns)
+        if not np.isfinite(earlier.values).any():
+            return [], 0.0
         order = np.argsort(earlier.values, kind="stable")
         best, system, parts, work = earlier.unknowns[order[0]], problem.system, [], 0.0
         pairs = list(combinations(range(problem.shared), 2))
@@ -101,7 +107,7 @@ class Search:
             for row, (i, j) in zip(swapped, pairs):
                 row[[i, j]] = row[[j, i]]
             starts = self.about(swapped.clip(problem.lower, problem.upper), draws)
-            chosen, work = self._screened(starts, min(len(pairs), (3 * count) // 8))
+            chosen, work = self._screened(self.objective, starts, min(len(pairs), (3 * count) // 8))
             parts.append(chosen)
         if len(earlier.values) > 3 * count // 2 and problem.unknowns > 3 and count > 3:
             distinct = order[np.append(True, np.diff(earlier.values[order]) > SAME)]
@@ -122,26 +128,31 @@ class Search:
             unknowns, logs, np.where(logs, units, np.maximum(units, 0.1 * np.abs(unknowns)))
         )
 
-    def guided(self, starts: Starts) -> tuple[Descent, Array]:
-        """After descents that follow the data less each time; and the solver's steps."""
-        count, rows = len(starts.unknowns), self.objective.problem.times.shape[1]
-        unknowns, steps = starts.unknowns, np.zeros(count)
-        for memory in (m for m in _MEMORIES if m == _MEMORIES[0] or 2 * m < rows):
-            objective = self._copies(count, 1 / memory)
-            layout = Layout(objective.problem, starts.logs, starts.units)
-            descent = minimise(objective, layout, unknowns, _GUIDED)
-            unknowns, steps = descent.point.unknowns, steps + descent.work
-        return descent, steps
+    def eased(self, starts: Starts) -> tuple[Point, Array]:
+        """After a short descent at each stage; and the work."""
+        unknowns, work = starts.unknowns, np.zeros(len(starts.unknowns))
+        for stage in self.stages:
+            descent, spent = self._rough(stage, replace(starts, unknowns=unknowns), _EASED)
+            unknowns, work = descent.point.unknowns, work + spent
+        return descent.point, work
 
-    def descended(self, starts: Starts, guided: Mask, best: float = np.inf) -> Trials:
-        count, steps = len(guided), np.zeros(len(guided))
-        if guided.any():
-            descent, steps[guided] = self.guided(take(starts, guided, count))
-            starts = replace(
-                starts, unknowns=put(starts.unknowns, guided, descent.point.unknowns, count)
-            )
-        objective, rule = self._copies(count), Rule(self.steps, 0.03, 2e-3, True, best + _BEHIND)
-        layout = Layout(objective.problem, starts.logs, starts.units)
+    def _rough(self, objective: Shooting, starts: Starts, rule: Rule) -> tuple[Descent, Array]:
+        objective = _copies(objective, len(starts.unknowns))
+        layout = Layout.of(objective.problem, starts.logs, starts.units)
         descent = minimise(objective, layout, starts.unknowns, rule)
-        point, settled = descent.point, np.isin(descent.status, (CONVERGED, STALLED))
-        return Trials(point.unknowns, point.value, settled, self._work(steps + descent.work, True))
+        overhead = _OVERHEAD * descent.steps.max() / len(descent.steps)
+        return descent, self._work(descent.work, True) + overhead
+
+    def _descended(self, starts: Starts, eased: Mask, best: float) -> Trials:
+        unknowns, work = starts.unknowns.copy(), np.zeros(len(eased))
+        if eased.any():
+            point, work[eased] = self.eased(take(starts, eased, len(eased)))
+            unknowns[eased] = point.unknowns
+        rule = Rule(self.steps, tolerance=0.03, creep=2e-3, cautious=True, rival=best)
+        descent, spent = self._rough(self.objective, replace(starts, unknowns=unknowns), rule)
+        settled = np.isin(descent.status, (CONVERGED, STALLED))
+        return Trials(descent.point.unknowns, descent.point.value, settled, work + spent)
+
+
+def _copies(objective: Shooting, count: int) -> Shooting:
+    return replace(take(objective, [0] * count, 1), rtol=ROUGH)

@@ -1,4 +1,4 @@
-"""What the kernel's parts share: its records, the extended rates, and the norm of an error.
+"""What the kernel's parts share: its records, and the norm of an error.
 
 A vector y holds the n states z, then their sensitivities S (n, m), row after row. They obey
 dS/dt = (∂f/∂z) S + ∂f/∂θ, with the parameters θ in the first columns.
@@ -44,11 +44,12 @@ class Code(NamedTuple):
     """A `Field`, as numba takes it."""
 
     prepare: int
+    extended: int
     rates: int
-    linearised: int
     guards: int
     bolus: int
     entries: Array
+    columns: int
     amount: int
     thresholds: int
     parameters: int
@@ -75,7 +76,7 @@ class Work(NamedTuple):
 
 @intrinsic
 def call(context: Any, address: Any, time: Any, states: Any, slots: Any, out: Any) -> Any:
-    """Call a function of `native.py`."""
+    """Call a function of `_system/native/llvm.py`."""
 
     def generate(target: Any, builder: Any, signature: Any, values: Any) -> None:
         arrays = zip(signature.args[2:], values[2:])
@@ -108,27 +109,6 @@ def fill(target: Array, value: float) -> None:
 def slopes_of(work: Work, y: Array, state: int) -> Array:
     first = work.n + state * work.m
     return y[first : first + work.m]
-
-
-@inlined
-def extended_rates(code: Code, work: Work, time: float, y: Array, into: Array) -> None:
-    """dy/dt. With sensitivities, it leaves the field's derivatives in `work.out`."""
-    n, m, out, time = work.n, work.m, work.out, work.clock[ORIGIN] + time
-    if m == 0:
-        call(code.rates, time, y, work.slots, into)
-        return
-    call(code.linearised, time, y, work.slots, out)
-    fill(into, 0.0)
-    for i in range(n):
-        into[i] = out[i]
-    for k in range(code.entries.shape[1]):
-        i, j, slope = code.entries[0, k], code.entries[1, k], out[n + k]
-        if j < n:
-            row, source = types.uint64(n + i * m), types.uint64(n + j * m)
-            for c in range(types.uint64(m)):
-                into[row + c] += slope * y[source + c]
-        else:
-            into[i * m + j] += slope
 
 
 @inlined

@@ -64,6 +64,7 @@ def _solve_series(
     for _ in range(3):
         fill(work.slots, 0.0)
         copy(batch.slots[s], work.slots[: batch.slots.shape[1]])
+        work.slots[code.columns] = work.m
         one.reset(work, series, start)
         steps, faint = one.run(code, work, series, steps, stop), False
         for i in range(work.n):

@@ -12,15 +12,16 @@ import numpy as np
 from .base import (
     LAST,
     NOW,
+    ORIGIN,
     STEADY,
     STEP,
     STIFFNESS,
     Code,
     Work,
+    call,
     compiled,
     copy,
     error_norm,
-    extended_rates,
     inlined,
 )
 
@@ -47,16 +48,22 @@ _STIFF = 0.7
 _TESTED = 4  # one step in so many is tested for stiffness
 
 
-@compiled
+@inlined
 def start(code: Code, work: Work) -> None:
-    extended_rates(code, work, work.clock[NOW], work.y, work.table[7])
+    call(
+        code.extended if work.m else code.rates,
+        work.clock[ORIGIN],
+        work.y,
+        work.slots,
+        work.table[7],
+    )
     work.clock[STEADY] = work.clock[STIFFNESS] = 0
 
 
 @inlined
 def step(code: Code, work: Work, end: float) -> bool:
     clock, k, y, trial = work.clock, work.table, work.y, work.trial
-    now, planned = clock[NOW], clock[STEP]
+    now, planned, rates = clock[NOW], clock[STEP], code.extended if work.m else code.rates
     last = now + 1.01 * planned >= end
     h = end - now if last else planned
     copy(k[7], k[1])
@@ -67,7 +74,7 @@ def step(code: Code, work: Work, end: float) -> bool:
         for i in range(len(y)):
             rate = a[0] * k1[i] + a[1] * k2[i] + a[2] * k3[i]
             trial[i] = y[i] + h * (rate + a[3] * k4[i] + a[4] * k5[i] + a[5] * k6[i])
-        extended_rates(code, work, now + NODES[s] * h, trial, k[s + 2])
+        call(rates, clock[ORIGIN] + (now + NODES[s] * h), trial, work.slots, k[s + 2])
     for i in range(len(y)):
         rate = _ERROR[0] * k[1, i] + _ERROR[2] * k[3, i] + _ERROR[3] * k[4, i]
         work.error[i] = h * (rate + _ERROR[4] * k[5, i] + _ERROR[5] * k[6, i] + _ERROR[6] * k[7, i])

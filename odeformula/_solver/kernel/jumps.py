@@ -1,4 +1,4 @@
-"""What interrupts a smooth solve: the timetable's events, and the thresholds of `field.py`.
+"""What interrupts a smooth solve: the timetable's events, and the thresholds of a `Field`.
 
 Where a jump z⁺ = G(z⁻) comes at a time τ that the unknowns move, the sensitivities become
 S⁺ = G′(S⁻ + f⁻ ∂τ) − f⁺ ∂τ (Galán, Feehery and Barton 1999, Applied Numerical Mathematics 31).

@@ -28,7 +28,6 @@ from .base import (
     compiled,
     copy,
     error_norm,
-    extended_rates,
     fill,
     slopes_of,
 )
@@ -64,9 +63,7 @@ def step(code: Code, work: Work, end: float) -> bool:
     copy(table[0], trial)
     for j in range(1, order + 1):
         add(1.0, table[j], trial)
-    extended_rates(code, work, clock[NOW] + h, trial, change)
-    if work.m == 0:
-        call(code.linearised, clock[ORIGIN] + clock[NOW] + h, trial, work.slots, work.out)
+    call(code.extended, clock[ORIGIN] + (clock[NOW] + h), trial, work.slots, change)
     for i in range(len(change)):
         change[i] *= h / _ALPHA[order]
     for j in range(1, order + 1):
@@ -142,7 +139,7 @@ def _solve(code: Code, work: Work, c: float, right: np.ndarray) -> None:
         matrix[i, i], sizes[i] = 1.0, work.inverse[i]
     for k in range(code.entries.shape[1]):
         if code.entries[1, k] < n:
-            matrix[code.entries[0, k], code.entries[1, k]] -= c * work.out[n + k]
+            matrix[code.entries[0, k], code.entries[1, k]] -= c * work.slots[code.columns + 1 + k]
     for j in range(n):
         pivot = j
         for i in range(j + 1, n):

@@ -12,7 +12,7 @@ from typing import Any
 
 import sympy as sp
 
-from .._system.functions import Expr, Kink, Power, Step, Where
+from ..functions import Expr, Kink, Power, Step, Where
 
 LEAVES = ("number", "time", "state", "slot")
 _X = sp.Symbol("x", real=True)

@@ -16,9 +16,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._system.system import TIME, System, once_per_system
-from .._types import Array
-from .native import Native, compile_tape
+from ..._types import Array
+from ..system import TIME, System, once_per_system
+from .llvm import Native, compile_tape
 from .tape import Tape
 
 _SLIDING = 12  # thresholds that can slide; each may double the tape
@@ -26,17 +26,15 @@ _SLIDING = 12  # thresholds that can slide; each may double the tape
 
 @dataclass(frozen=True)
 class Field:
-    """The functions of `native`, after `prepare`, give:
+    """The functions of `native`, after its own two, give:
 
     rates: (n,).
-    linearised: the rates, then their derivatives at `entries`.
     guards: for each threshold, g; dg/dt when off, and when on; ∂g/∂z; ∂g/∂θ; ∂g/∂t.
     bolus: for each state, its value after a dose, and that value's slopes in it and in the amount.
     """
 
     native: Native
-    entries: Array  # (2, any) each derivative's rate, and its place among states, then parameters
-    inputs: int  # the first slot of the inputs
+    entries: Array  # (2, any) the row and the column of each of the Jacobian's
     amount: int  # the slot of a dose's amount, which those of the thresholds follow
     thresholds: int
 
@@ -73,12 +71,12 @@ def field_of(
     leaves = [*states, *(known[symbol] for symbol in system.symbols)]
     rates, guards = _with_sliding(tape, rates, thresholds, leaves, amount + 1)
     slopes = tape.gradients(rates, leaves)
-    entries = [(i, j) for i, row in enumerate(slopes) for j in sorted(row)]
-    functions = [rates, rates + [slopes[i][j] for i, j in entries], guards]
+    entries = [(i, j) for i, row in enumerate(slopes) for j in row if j < len(states)]
+    functions = [rates, guards]
     functions.append(_boluses(tape, system, states, tape.node("slot", amount)))
-    native = compile_tape(tape, amount + 1 + 2 * len(thresholds), functions)
+    native = compile_tape(tape, amount + 1 + 2 * len(thresholds), functions, slopes)
     places = np.array(entries, dtype=np.int64).reshape(-1, 2).T.copy()
-    return Field(native, places, len(symbols), amount, len(thresholds))
+    return Field(native, places, amount, len(thresholds))
 
 
 def _with_sliding(
