@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from copy import copy
 from typing import Any, TypeVar
 
 import numpy as np
@@ -24,9 +23,9 @@ def _mapped(function: Callable[..., Array], first: Any, *others: Any) -> Any:
         return [_mapped(function, *parts) for parts in zip(first, *others)]
     if not isinstance(first, Stacked):
         return first
-    result = copy(first)
+    result, rest = object.__new__(type(first)), [vars(other) for other in others]
     for name, value in vars(first).items():
-        vars(result)[name] = _mapped(function, value, *[vars(other)[name] for other in others])
+        vars(result)[name] = _mapped(function, value, *[other[name] for other in rest])
     return result
 
 
@@ -40,7 +39,11 @@ def _flat(array: Array) -> Array:
 
 def take(stack: T, index: Mask, fits: int) -> T:
     """The fits at `index` (positions, which may repeat, or a mask) of a stack of `fits`."""
-    return _mapped(lambda array: _flat(_by_fit(array, fits)[index]), stack)  # type: ignore[no-any-return]
+
+    def picked(array: Array) -> Array:
+        return array[index] if len(array) == fits else _flat(_by_fit(array, fits)[index])
+
+    return _mapped(picked, stack)  # type: ignore[no-any-return]
 
 
 def take_each(index: Mask, fits: int, *stacks: Any) -> list[Any]:
@@ -51,6 +54,10 @@ def put(stack: T, index: Mask, part: T, fits: int) -> T:
     """A copy of the stack with the fits at `index` replaced by those of `part`."""
 
     def replaced(array: Array, new: Array) -> Array:
+        if len(array) == fits:
+            out = array.copy()
+            out[index] = new
+            return out
         out = _by_fit(array, fits).copy()
         out[index] = new.reshape(out[index].shape)
         return _flat(out)

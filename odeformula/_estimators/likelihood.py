@@ -178,15 +178,16 @@ def change_of_scale(problem: Problem) -> Array:
     return np.asarray(total(problem, np.where(exact, changes, 0.0)).sum(axis=1))
 
 
-def first_noise(problem: Problem, sigma: Array | None = None) -> Array:
-    """The known noise parameters, and guesses: `sigma` (F, c), or a tenth of the data's scatter."""
+def first_noise(problem: Problem) -> Array:
+    """The known noise parameters, and guesses: a tenth of the data's scatter, if in their unit."""
     model = problem.noise
     if model.spline:
         sigma = spline_sigma(problem)
-    elif sigma is None or not np.isfinite(sigma).all():
-        rough = np.maximum(0.01 * variation(problem) / problem.counts.clip(1), floors(problem) ** 2)
-        rough = np.sqrt(model.pooled(rough) / model.pooled(np.ones(rough.shape[1])))
-        sigma = rough if sigma is None else np.where(sigma > 0, sigma, rough)
+    else:
+        sigma = 0.1 * np.sqrt(
+            model.pooled(variation(problem)) / model.pooled(problem.counts).clip(1)
+        )
+        sigma = np.where(sigma > 0, sigma, 1.0)
     guesses = model.table("guess", 1.0)
     noise = np.where(np.isnan(guesses), sigma[..., None], guesses)
     noise[..., 0] = np.where(model.estimated, noise[..., 0], model.known)

@@ -23,7 +23,10 @@ from .._system.system import System
 from .._types import Array
 
 _STRAYS = 0.02  # of σ: how far one solve from t0 may end up from the fitted curve
-_STACK_RTOL = 1e-7  # for the `ssr` of many direct fits, whose own error is far greater
+_MANY, _STACK_RTOL = (
+    100,
+    1e-7,
+)  # for the `ssr` of so many direct fits, whose own error is far greater
 _JACOBIAN_RTOL = 1e-8
 _POLISHED_CELLS = 50_000  # beyond this, finding the optimum would slow a direct fit's summary
 
@@ -141,7 +144,7 @@ class Fitted:
     @cached_property
     def solved(self) -> tuple[Array, Array]:
         """Means and states by row, from one solve that starts at t0."""
-        rtol = RTOL if self.problem.fits == 1 else _STACK_RTOL
+        rtol = RTOL if self.problem.fits < _MANY else _STACK_RTOL
         return solved_means(self.problem, self.estimates.unknowns, rtol)
 
     @cached_property
@@ -175,7 +178,7 @@ class Fitted:
             check_size(problem)
         except FitError:
             return None
-        found = fit_near(problem, estimates.unknowns, estimates.noise[..., 0])
+        found = fit_near(problem, estimates.unknowns)
         best = Fitted(self.study, problem, Recipe("ml", {}, None), found)
         return best if found.converged[0] and best.has_curve else None
 

@@ -55,6 +55,7 @@ class _Point:
     unknowns: Array
     anchors: Array | None
     noise: Array
+    converged: bool = True
 
 
 def _on_line(first: _Point, second: _Point, value: float) -> Array:
@@ -255,7 +256,10 @@ def _refit(
     points = _held_fits(fitted, places, np.array(targets), starts)
     sizes, errors = np.abs(fitted.estimates.unknowns[0]), fitted.errors[0]
     unknowns = np.array([point.unknowns for point in points])
-    away = (np.abs(unknowns) > _RUNAWAY * np.maximum(sizes, errors)) & np.isfinite(errors)
+    limits = np.where(
+        [[point.converged] for point in points], _RUNAWAY * np.maximum(sizes, errors), sizes
+    )
+    away = (np.abs(unknowns) > limits) & np.isfinite(errors)
     away[range(len(places)), places] = False
     with np.errstate(all="ignore"):
         small = sizes * np.minimum(sizes / errors, 1) / 3
@@ -284,9 +288,10 @@ def _held_fits(fitted: Fitted, places: Array, values: Array, starts: list[_Point
         found = refit(stack, unknowns, noise, anchors)
         assert found.means is not None
         taus = _tau(fitted, likelihood.log_likelihood(stack, found.means, found.noise))
+    done = found.at_optimum
     anchors = None if anchors is None else found.states
     return [
-        _Point(value, tau, found.unknowns[i], take(anchors, [i], count), found.noise[i])
+        _Point(value, tau, found.unknowns[i], take(anchors, [i], count), found.noise[i], done[i])
         for i, (value, tau) in enumerate(zip(values.tolist(), taus.tolist()))
     ]
 

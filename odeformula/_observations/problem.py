@@ -136,11 +136,11 @@ class Problem(Stacked):
     def shared(self) -> int:
         return len(self.system.parameters) if self.coding is None else int(self.coding.shape[2])
 
-    @property
+    @cached_property
     def measured(self) -> Mask:
         return self.values == self.values
 
-    @property
+    @cached_property
     def counts(self) -> Array:
         """Measurements (F, c)."""
         return per_fit(np.einsum("snc->sc", self.measured, dtype=int), self.fits)

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import odeformula as odf
+from odeformula import _workers
 from odeformula._inference import batches
 from tests.observations.references import DECAY, assert_refused, decays, dose_table, dosed
 
@@ -76,7 +77,7 @@ def test_batches_and_workers_change_no_number_and_show_progress(data, monkeypatc
     model = odf.ode(DECAY, data, groups="id")
     whole = model.fit_each("ml", start={"X(t0)[b]": 2}).table
     monkeypatch.setattr(batches, "_ITERATIVE_FITS", 2)
-    monkeypatch.setattr(batches, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(_workers, "_QUIET_SECONDS", 0)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     with joblib.parallel_config("threading"):
         split = model.fit_each("ml", n_jobs=2, start={"X(t0)[b]": 2}).table

@@ -152,7 +152,7 @@ def test_a_direct_fit_s_estimates_need_neither_a_solve_nor_the_cautions(monkeypa
     from odeformula._inference import cautions, fitted
 
     monkeypatch.setattr(fitted, "solved_means", None)
-    monkeypatch.setattr(fitted, "from_start", None)
+    monkeypatch.setattr(fitted, "fit_near", None)
     monkeypatch.setattr(cautions, "cautions", None)
     fit = colony().fit()
     assert np.isfinite([fit.params, fit.bse, fit.pvalues, *fit.conf_int().to_numpy()]).all()

@@ -16,6 +16,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import odeformula as odf
+from odeformula import _workers
 from odeformula._inference import batches, montecarlo
 
 LOGISTIC, TRUTH = "d(log X) = a - b*X", {"a": 0.8, "b": 0.0015}
@@ -70,7 +71,7 @@ class Terminal(io.StringIO):
 
 @pytest.mark.parametrize("work", [fit_each, bootstrap, monte_carlo, surface])
 def test_a_terminal_gets_a_progress_bar_and_a_file_gets_nothing(work, monkeypatch):
-    monkeypatch.setattr(batches, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(_workers, "_QUIET_SECONDS", 0)
     terminal, file = Terminal(), io.StringIO()
     for stream in (terminal, file):
         monkeypatch.setattr(sys, "stderr", stream)
@@ -81,7 +82,7 @@ def test_a_terminal_gets_a_progress_bar_and_a_file_gets_nothing(work, monkeypatc
 
 
 def test_a_notebook_gets_a_progress_bar(monkeypatch, capsys):
-    monkeypatch.setattr(batches, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(_workers, "_QUIET_SECONDS", 0)
     monkeypatch.setitem(sys.modules, "ipykernel", type(sys)("ipykernel"))
     direct_bootstrap()
     assert "0/100" in capsys.readouterr().err
@@ -92,7 +93,7 @@ def test_ctrl_c_in_a_replicate_is_raised_and_not_counted_as_a_failure(monkeypatc
         raise KeyboardInterrupt
 
     fit = colony_fit("nls")
-    monkeypatch.setattr("scipy.integrate.odeint", interrupted)
+    monkeypatch.setattr("odeformula._solver.kernel.entry.solve_batch", interrupted)
     with pytest.raises(KeyboardInterrupt):
         fit.bootstrap(20)
 
@@ -105,10 +106,10 @@ def test_ctrl_c_ends_the_workers_and_the_next_call_works(ctrl_c):
 
     workers = []
     with pytest.raises(KeyboardInterrupt):
-        batches.run_batches(time.sleep, arguments(), [1, 1], 2, "sleep")
+        _workers.run_batches(time.sleep, arguments(), [1, 1], 2, "sleep")
     assert len(workers) == 2
     assert not any(worker.is_alive() for worker in workers)
-    assert batches.run_batches(abs, iter([(-1,), (-2,)]), [1, 1], 2, "abs") == [1, 2]
+    assert _workers.run_batches(abs, iter([(-1,), (-2,)]), [1, 1], 2, "abs") == [1, 2]
 
 
 @pytest.fixture(scope="module")

@@ -32,7 +32,7 @@ def fitted(model, method):
 def draws_about(fit, draw, count):
     inner = fit._fitted
     random = np.random.default_rng(0)
-    draws = draw(inner.problem, inner.means, inner.estimates.spread, random, count)
+    draws = draw(inner.problem, inner.means, inner.estimates.noise, random, count)
     return as_measured(inner.problem, draws)
 
 

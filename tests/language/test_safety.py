@@ -64,10 +64,10 @@ def test_initial_values_that_double_in_size_are_refused(table):
         odf.ode(formula, table, initial=initial)
 
 
-def test_a_mesh_past_its_limit_is_refused():
+def test_sensitivities_past_their_limit_are_refused():
     formula = "d(X) = a*Y0;" + joined("d(Y{i}) = Y{next} - Y{i}", 60, ";")
-    with pytest.raises(odf.FitError, match=r"mesh.*limit"):
-        odf.ode(formula, {"t": range(20_000), "X": 1.0}).fit()
+    with pytest.raises(odf.FitError, match=r"rows.*limit"):
+        odf.ode(formula, {"t": range(30_000), "X": 1.0}).fit()
 
 
 CODE = [

@@ -1,5 +1,7 @@
 """Compiled arithmetic and its derivatives, against Python's own reading of the same text."""
 
+import ctypes
+
 import numpy as np
 import pytest
 from hypothesis import assume, given
@@ -12,6 +14,8 @@ from odeformula._system.build import build_system
 from odeformula._system.compiled import Compiled, Linearised
 from odeformula._system.expansion import monomials
 from odeformula._system.functions import FUNCTIONS
+from odeformula._system.native.llvm import compile_tape
+from odeformula._system.native.tape import Tape
 from odeformula._system.system import Context
 
 PYTHON = {name: getattr(np, name) for name in FUNCTIONS if hasattr(np, name)} | {
@@ -25,6 +29,15 @@ PYTHON = {name: getattr(np, name) for name in FUNCTIONS if hasattr(np, name)} | 
     "asin": np.arcsin,
     "acos": np.arccos,
     "atan": np.arctan,
+    "asinh": np.arcsinh,
+    "acosh": np.arccosh,
+    "atanh": np.arctanh,
+    "atan2": np.arctan2,
+    "cot": lambda x: 1 / np.tan(x),
+    "sec": lambda x: 1 / np.cos(x),
+    "csc": lambda x: 1 / np.sin(x),
+    "erf": special.erf,
+    "pnorm": special.ndtr,
     "np": np,
 }
 POINT = np.array([0.3719, 0.8123])
@@ -52,12 +65,27 @@ def assert_same_as_python(text):
         for h in step * np.eye(2)
     ]
     assert_allclose(slopes[0], differences, rtol=1e-4, atol=1e-6 * (1 + abs(truth)))
+    assert_allclose(by_machine_code(rate, symbols), [truth, *slopes[0]], rtol=1e-9, atol=1e-9)
+
+
+def by_machine_code(rate, symbols):
+    tape = Tape()
+    leaves = [tape.node("state", i) for i in range(2)]
+    root = tape.read(rate, dict(zip(symbols, leaves)), lambda guard: tape.node("positive", guard))
+    (slopes,) = tape.gradients([root], leaves)
+    outputs = [root, *(slopes.get(i, tape.zero) for i in range(2))]
+    native = compile_tape(tape, 0, [[tape.zero], outputs], [{}])
+    function = ctypes.CFUNCTYPE(None, ctypes.c_double, *[ctypes.c_void_p] * 3)
+    slots, out = np.zeros(native.slots), np.zeros(3)
+    for address in (native.addresses[0], native.addresses[-1]):
+        function(address)(0.0, POINT.ctypes.data, slots.ctypes.data, out.ctypes.data)
+    return out
 
 
 @pytest.mark.parametrize("name", [name for name in FUNCTIONS if name != "I"])
 def test_each_function_has_its_usual_value_and_slope(name):
     arguments = {1: "e*I", 2: "e, I", 3: "e < I, e*I, I"}[FUNCTIONS[name][1][0]]
-    assert_same_as_python(f"{name}({arguments})")
+    assert_same_as_python(f"{name}({arguments}{' + 1' * name.endswith(('acosh', 'arccosh'))})")
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,9 @@ import odeformula as odf
 from odeformula._system.build import build_system
 from odeformula._system.compiled import Compiled
 from odeformula._system.corrections import Measurement, correct
+from odeformula._system.noise import FAMILIES, normal_on
 from odeformula._system.system import Context
+from odeformula._system.transforms import TRANSFORMS
 
 NUMPY = {name: getattr(np, name) for name in ("exp", "log", "sqrt", "sin", "cos", "sinh", "cosh")}
 SCALES = {
@@ -36,6 +38,10 @@ def distribution(noise, truth, sigma):
         return counts, stats.poisson.pmf(counts, truth), 1.0
     nodes, weights = np.polynomial.hermite_e.hermegauss(80)
     return SCALES[noise](truth) + sigma * nodes, weights / weights.sum(), sigma**2
+
+
+def family(name):
+    return FAMILIES.get(name) or normal_on(TRANSFORMS[name])
 
 
 def expectation(term, noises, truths=(1.3, 0.8), sigmas=(0.3, 0.2)):

@@ -69,6 +69,14 @@ def prepare(problem: Problem, quadrature: str, corrected: bool) -> Prepared:
     )
 
 
+def rough_fit(problem: Problem) -> Array:
+    """The coefficients (F, P) with no correction, and with the data's roughness for σ."""
+    scheme = Integrals(problem, "trapezoid")
+    scheme.correct_for(np.zeros((len(problem.system.states), problem.series, 1)))
+    scales = _scales(scheme, for_series(roughness(scheme), problem.series))
+    return solve_ladder(scheme, scales, final=False).shared
+
+
 def _variances(problem: Problem, sd: Array, corrected: bool) -> Array:
     correctable = [family.correctable and corrected for family in problem.noise.families]
     return by_state(problem, sd**2 * correctable)

@@ -12,9 +12,11 @@ from ..._system.rungs import ladder
 from ..._system.symmetry import exchangeable
 from ..._types import Array, Mask
 from .. import likelihood
+from ..direct.scope import start_obstacle
 from ..records import Estimates, Optima
 from .multistart import SAME, Trials
 from .objective import Shooting
+from .starts import direct_sigma
 
 _TIED = 0.01  # of log-likelihood: finished fits this close are equally good
 _UNFINISHED = 0.02  # by which a fit that has not converged must beat one that has
@@ -23,6 +25,7 @@ _COARSE = 0.2  # of the variation, in the squared changes: about 15 rows to a cy
 _VAGUE = 0.5  # of an estimate: with such an error, its optimum may be one of several
 _EXACT = 1000  # floors: noise-free data tells optima apart only down to the solver's accuracy
 _SURELY = 4.0  # standard errors of a correlation that is worth a search on dense data
+_FEW = 8  # observed names
 _NOISIER = 2  # times the direct fit's σ, beyond which a curve has missed the data
 
 
@@ -50,29 +53,42 @@ def is_patterned(problem: Problem, means: Array, z: Array | float = 2.0) -> Mask
         residuals /= np.where(counts & used, np.sqrt(1 + np.abs(means)), 1)
     squares = likelihood.total(problem, residuals**2)
     neighbours = likelihood.total(problem, residuals[:, 1:] * residuals[:, :-1])
-    smooth = neighbours > z * squares / np.sqrt(problem.counts.clip(1))
+    many = 1.5 * (len(counts) > _FEW)  # of many names, some show a pattern by chance
+    smooth = (
+        neighbours
+        > np.sqrt((z**2 + 2 * np.log(len(counts)) * many) / problem.counts.clip(1)) * squares
+    )
     large = ~counts & (likelihood.squares(problem, means) > 0.2 * likelihood.variation(problem))
-    if not (patterned := (smooth | large | np.isnan(squares)).any(axis=1)).any():
+    if not (patterned := (smooth | np.isnan(squares)).any(axis=1) | _some(large)).any():
         return patterned
     return patterned & ~is_exact(problem, means)
 
 
-def looks_wrong(problem: Problem, estimates: Estimates, sigma: Array) -> Mask:
-    """Whether a fit failed, or is much further from the data than the direct fit's `sigma`."""
+def looks_wrong(problem: Problem, estimates: Estimates) -> Mask:
+    """Whether a fit failed, or has a pattern in its residuals that a better one might remove."""
     system, means = problem.system, estimates.means
     assert means is not None
-    wrong = ~estimates.converged | (estimates.noise[..., 0] > _NOISIER * sigma).any(axis=1)
+    wrong, patterned = ~estimates.converged, is_patterned(problem, means)
     # A direct fit that had to search may have missed too, and then its σ is no yardstick.
-    if not np.isfinite(sigma).all() or ladder(system).rung == 4:
+    if start_obstacle(problem) or ladder(system).rung == 4 or not problem.noise.gaussian.all():
         errors = np.sqrt(estimates.covariance.variances())
         vague = (errors > _VAGUE * np.abs(estimates.unknowns))[:, : problem.shared].any(axis=1)
-        return wrong | vague | is_patterned(problem, means)
-    if len(system.states) == 1 and not system.forcings:  # its curve has no cycle to miss
-        return wrong
-    # Nor is it one where whole cycles may pass between rows.
-    jumps = likelihood.total(problem, np.nan_to_num(np.diff(problem.values, axis=1)) ** 2)
-    coarse = (jumps > _COARSE * likelihood.variation(replace(problem, weights=None))).any(axis=1)
-    return wrong | is_patterned(problem, means, np.where(coarse, 2.0, _SURELY)[:, None])
+        return wrong | vague | patterned
+    if (suspect := patterned & ~wrong).any():
+        problem, means = take([problem, means], suspect, len(suspect))
+        variances = likelihood.squares(problem, means) / problem.counts.clip(1)
+        missed = ~(variances <= (_NOISIER * direct_sigma(problem)) ** 2).all(axis=1)
+        if len(system.states) > 1 or system.forcings:  # whole cycles may pass between rows
+            jumps = likelihood.total(problem, np.nan_to_num(np.diff(problem.values, axis=1)) ** 2)
+            coarse = jumps > _COARSE * likelihood.variation(replace(problem, weights=None))
+            missed |= is_patterned(problem, means, np.where(_some(coarse), 2.0, _SURELY)[:, None])
+        wrong[suspect] = missed
+    return wrong
+
+
+def _some(names: Mask) -> Mask:
+    """Whether something holds (F, c) for any of a few names, or for most of many."""
+    return names.any(axis=1) if names.shape[1] <= _FEW else names.mean(axis=1) > 0.8
 
 
 def leaders(trials: Trials, most: int, reach: float) -> Array:

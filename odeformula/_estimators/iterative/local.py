@@ -9,6 +9,7 @@ import numpy as np
 from ... import _limits
 from ..._errors import FitError
 from ..._observations.problem import Problem
+from ..._solver.solve import RTOL
 from ..._stacks import per_series, put, take_each
 from ..._types import Array
 from .. import likelihood
@@ -16,12 +17,12 @@ from ..records import Estimates, NotUnique, no_faults
 from .covariance import covariance_of
 from .layout import Layout
 from .multiple_shooting import MultipleShooting
-from .objective import Objective, Shooting
+from .objective import ROUGH, Objective, Shooting
 from .optimiser import CONVERGED, OUT_OF_STEPS, STALLED, UNSOLVABLE, Descent, Rule, minimise
 
 FINAL = Rule(steps=150, tolerance=1e-4, creep=1e-5)
 _MENDS = "Hold a parameter with `fixed`, limit one with `bounds`, or simplify the model."
-_FAULTS = {
+FAULTS = {
     UNSOLVABLE: "The equations could not be solved at any values tried: the solution may blow "
     "up, or leave the domain of a log or a root. Check the formula and `initial`, or give `start`.",
     STALLED: "No step improved the fit, though it is not at an optimum: the best fit may need a "
@@ -30,6 +31,8 @@ _FAULTS = {
     f"the best fit may need a parameter to be infinite or zero. {_MENDS}",
 }
 _CORNER_ROUNDS = 2
+_COSTLY = 100_000  # rows × states × parameters
+_BLURRED = 0.003  # standard errors: the most that the solver's own error may be worth
 
 
 def check_size(problem: Problem) -> None:
@@ -54,7 +57,22 @@ def refit(
     with np.errstate(all="ignore"):
         plain = Shooting.of(problem, noise)
         objective = plain if anchors is None else MultipleShooting.like(plain, noise, anchors)
-        return finish(objective, descend(objective, unknowns, rule), "nonrobust")
+        return fit_from(objective, unknowns, rule, "nonrobust")
+
+
+def fit_from(objective: Shooting, start: Array, rule: Rule, cov_type: str | None) -> Estimates:
+    """The solver's tolerance is loose at first if a solve is costly, and tight at last if need be."""
+    problem, system = objective.problem, objective.problem.system
+    if problem.group * problem.times.shape[1] * len(system.states) * len(system.symbols) > _COSTLY:
+        rough = replace(objective, rtol=ROUGH), replace(rule, tolerance=0.1, creep=2e-3)
+        start = minimise(rough[0], Layout.near(problem, start), start, rough[1]).unknowns
+    descent = descend(objective, start, rule)
+    if (blurred := (descent.point.resolution > _BLURRED) & (descent.status != UNSOLVABLE)).any():
+        some, start = take_each(
+            blurred, problem.fits, replace(objective, rtol=RTOL), descent.unknowns
+        )
+        descent = put(descent, blurred, descend(some, start, rule), problem.fits)
+    return _finish(objective, descent, cov_type)
 
 
 def descend(objective: Objective, start: Array, rule: Rule) -> Descent:
@@ -82,7 +100,7 @@ def descend(objective: Objective, start: Array, rule: Rule) -> Descent:
     return descent
 
 
-def finish(objective: Objective, descent: Descent, cov_type: str | None) -> Estimates:
+def _finish(objective: Objective, descent: Descent, cov_type: str | None) -> Estimates:
     """The record, with the curve solved afresh and the covariance s²(J′J)⁻¹."""
     problem, point, model = objective.problem, descent.point, objective.problem.noise
     solved = descent.status != UNSOLVABLE
@@ -112,6 +130,6 @@ def finish(objective: Objective, descent: Descent, cov_type: str | None) -> Esti
         unknowns, covariance, noise, clustered, faults, faults.copy(), means, states
     )
     estimates = estimates.failing(covariance.is_flat() & (descent.status == CONVERGED), NotUnique())
-    for status, message in _FAULTS.items():
+    for status, message in FAULTS.items():
         estimates = estimates.failing(descent.status == status, FitError(message))
     return estimates

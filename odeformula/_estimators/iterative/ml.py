@@ -19,11 +19,11 @@ from ..._workers import Progress
 from .. import likelihood
 from ..records import Estimates, blank_estimates
 from . import judging
-from .local import FINAL, check_size, descend, finish
+from .local import FAULTS, FINAL, check_size, descend, fit_from
 from .multiple_shooting import MultipleShooting
 from .multistart import MOST_STARTS, Trials, multistart
-from .objective import ROUGH, Objective, Shooting
-from .optimiser import Rule
+from .objective import ROUGH, Shooting
+from .optimiser import UNSOLVABLE, Rule
 from .search import STEPS, Search
 from .starts import direct_guess, random_starts
 
@@ -59,13 +59,13 @@ def fit_ml(
         return _Fitter(options, progress).fit(problem, start, local)
 
 
-def fit_near(problem: Problem, start: Array, sigma: Array) -> Estimates:
-    """The optimum that a single direct fit and its `sigma` (1, c) lead to, with no search."""
+def fit_near(problem: Problem, start: Array) -> Estimates:
+    """The optimum that a single direct fit leads to, with no search."""
     fitter = _Fitter(Options("nonrobust"), Progress(False, 0))
     with np.errstate(all="ignore"):
-        objective = Shooting.of(problem, likelihood.first_noise(problem, sigma))
+        objective = Shooting.of(problem)
         first = fitter.finished(objective, start, _QUICK_STEPS)
-        return fitter.improved(Search(objective), first, start, sigma, True)
+        return fitter.improved(Search(objective), first, start, True)
 
 
 @dataclass(frozen=True)
@@ -81,19 +81,18 @@ class _Fitter:
             tolerance=self.options.tolerance,
         )
 
-    def finished(self, objective: Objective, start: Array, steps: int = FINAL.steps) -> Estimates:
-        return finish(objective, descend(objective, start, self.rule(steps)), self.options.cov_type)
+    def finished(self, objective: Shooting, start: Array, steps: int = FINAL.steps) -> Estimates:
+        return fit_from(objective, start, self.rule(steps), self.options.cov_type)
 
     def fit(self, problem: Problem, start: Array | None, local: bool) -> Estimates:
-        guess, fits = direct_guess(problem), problem.fits
-        objective = Shooting.of(problem, likelihood.first_noise(problem, guess.sigma))
-        known = guess.unknowns if start is None else self._completed(problem, start)
+        objective, fits = Shooting.of(problem), problem.fits
+        known = direct_guess(problem) if start is None else self._completed(problem, start)
         ready: Mask = np.isfinite(known).all(axis=1)
         steps = _QUICK_STEPS if start is None else FINAL.steps
         if ready.all():
             best = self.finished(objective, known, steps)
         else:
-            best = blank_estimates(problem, FitError("No start was found."), solved=True)
+            best = blank_estimates(problem, FitError(FAULTS[UNSOLVABLE]), solved=True)
             if ready.any():
                 best = put(
                     best,
@@ -106,16 +105,9 @@ class _Fitter:
         if self.options.starts is not None:
             doubtful = ~ready | (self.options.starts > 1)
         else:
-            doubtful = (
-                ~ready
-                if local and start is not None
-                else judging.looks_wrong(problem, best, guess.sigma)
-            )
+            doubtful = ~ready if local and start is not None else judging.looks_wrong(problem, best)
         if doubtful.any():
-            parts = (
-                take([objective, best, known, guess.sigma], [f], fits)
-                for f in np.flatnonzero(doubtful)
-            )
+            parts = (take([objective, best, known], [f], fits) for f in np.flatnonzero(doubtful))
             found = [self._searched(*part, prefer_first=start is not None) for part in parts]
             best = put(best, doubtful, join(found), fits)
         return judging.with_switched_labels(objective, best)
@@ -129,14 +121,14 @@ class _Fitter:
         return fitter.fit(problem.holding(given, start), None, False).unknowns
 
     def _searched(
-        self, objective: Shooting, first: Estimates, known: Array, sigma: Array, prefer_first: bool
+        self, objective: Shooting, first: Estimates, known: Array, prefer_first: bool
     ) -> Estimates:
         """The best optimum of a single fit."""
         problem, options = objective.problem, self.options
         search, tried = Search(objective, options.maxiter or STEPS), int(np.isfinite(known).all())
         if tried:
-            first = self.improved(search, first, known, sigma, prefer_first)
-            if options.starts is None and not judging.looks_wrong(problem, first, sigma)[0]:
+            first = self.improved(search, first, known, prefer_first)
+            if options.starts is None and not judging.looks_wrong(problem, first)[0]:
                 return first
         assert first.means is not None
         cost = judging.costs(problem, first.means, first.noise)
@@ -168,11 +160,11 @@ class _Fitter:
         return best
 
     def improved(
-        self, search: Search, first: Estimates, known: Array, sigma: Array, prefer_first: bool
+        self, search: Search, first: Estimates, known: Array, prefer_first: bool
     ) -> Estimates:
         """A first fit from `known` or, if that looks wrong, the best of it and those guided."""
         problem = search.objective.problem
-        if not (search.can_guide and judging.looks_wrong(problem, first, sigma)[0]):
+        if not (search.can_guide and judging.looks_wrong(problem, first)[0]):
             return first
         fits = join([first, *self._guided(search, known)])
         return replace(

@@ -13,7 +13,7 @@ from ..._stacks import Stacked, per_fit
 from ..._types import Array
 from .. import likelihood
 
-FINE, ROUGH = 1e-9, 1e-6  # the solver's tolerance: for a final fit, and in a search
+FINE, ROUGH = 1e-8, 1e-6  # the solver's tolerance: for a final fit, and in a search
 _GLOBAL_ERROR = 10  # times its tolerance: how far a solved curve may be off
 _STEPS, _STEPS_A_NODE = 1500, 30  # of one rough solve; a trial that needs more is rejected
 
@@ -69,8 +69,10 @@ class Shooting(Objective):
     guide: Guide | None = None
 
     @classmethod
-    def of(cls, problem: Problem, noise: Array) -> Shooting:
-        return cls(problem, likelihood.floors(problem), noise, Timetable.of(problem))
+    def of(cls, problem: Problem, noise: Array | None = None) -> Shooting:
+        floors = likelihood.floors(problem)
+        noise = likelihood.first_noise(problem) if noise is None else noise
+        return cls(problem, floors, noise, Timetable.of(problem))
 
     def guided(self, states: Array, gain: float) -> Shooting:
         """Towards `states` (S, N, n), by this share of the way at each row."""

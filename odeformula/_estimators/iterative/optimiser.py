@@ -28,6 +28,7 @@ CONVERGED, STALLED, OUT_OF_STEPS, UNSOLVABLE, ABANDONED = range(5)
 
 _FAILURES = 9  # rejected steps in a row, after which a fit has stalled
 _NEARLY = 0.03  # standard errors: a fit that can get no closer than this has converged
+_BLUR = 30  # and so has one within so many times the objective's resolution, which kinks make rough
 _LINEAR = 0.01  # of an unknown: a longer last step shows that it is still on its way
 _PLAIN, _SLOW = (
     3,
@@ -49,6 +50,7 @@ class Rule:
     creep: float  # a fit that gains less than this in a window has stalled
     cautious: bool = False  # begin with a step of about one unit, and not with Gauss-Newton's
     rival: float | None = None  # if given, the fits race against this value and one another
+    work: float = np.inf  # at most, for each fit
     watch: Callable[[Array], None] | None = None  # is told the values after each step
 
 
@@ -128,17 +130,21 @@ def _status(going: _Going, rule: Rule, length: Array, leaps: Mask, count: int) -
     # The full step is still taken at the end. If steps shrink at some rate, what is left after it
     # is the sum of the later ones.
     rate = np.fmax(np.fmin(length / going.previous, 0.9), 0.05)
-    close = (length * rate / (1 - rate) <= rule.tolerance) & (length <= _NEARLY)
+    close = (length * rate / (1 - rate) <= rule.tolerance) & (
+        length <= max(_NEARLY, rule.tolerance)
+    )
     close = (close & (~leaps | rule.cautious)) | (length <= point.resolution)
     pace = going.history[:, count % _WINDOW] - point.value
     going.history[:, count % _WINDOW] = point.value
     stalled = (going.failures >= _FAILURES) | ((pace < rule.creep) & (going.failures == 0))
-    status = np.where(stalled, STALLED, OUT_OF_STEPS if count == rule.steps else -1)
+    spent = (going.work > rule.work) | (count == rule.steps)
+    status = np.where(stalled, STALLED, np.where(spent, OUT_OF_STEPS, -1))
     if rule.rival is not None:
         status[point.value - _HOPE * pace > min(rule.rival, point.value.min()) + _BEHIND] = (
             ABANDONED
         )
-    status[close | ((status >= 0) & (length <= _NEARLY) & ~leaps)] = CONVERGED
+    nearly = ((length <= _NEARLY) & ~leaps) | (stalled & (length <= _BLUR * point.resolution))
+    status[close | ((status >= 0) & nearly)] = CONVERGED
     status[~np.isfinite(point.value + length)] = UNSOLVABLE
     return status
 

@@ -17,7 +17,7 @@ import numpy as np
 from ..._stacks import join, take
 from ..._types import Array, Mask
 from .layout import Layout
-from .multistart import SAME, Trials
+from .multistart import MOST_WORK, SAME, Trials
 from .objective import ROUGH, Point, Shooting
 from .optimiser import CONVERGED, STALLED, Descent, Rule, minimise
 from .starts import Starts, measured_states, random_starts
@@ -29,6 +29,7 @@ _SWAPS = 15
 _MEMORIES = (1.5, 6.0, 24.0)  # rows over which the curve must keep to the equations, by stage
 _SHARES, _FEWEST = (0.25, 0.5), 10  # of the rows, by stage; and the fewest worth fitting
 _EASED = Rule(steps=8, tolerance=1.0, creep=0.1, cautious=True)
+_DESCENT_WORK = MOST_WORK / 6  # at most, for one
 _OVERHEAD = 2e6  # of one step of a stack, in the unit of work
 
 
@@ -79,7 +80,7 @@ class Search:
         """So many of the solver's steps, roughly in nanoseconds."""
         system = self.objective.problem.system
         n, m = len(system.states), len(system.parameters) + len(system.free)
-        return np.asarray(steps * (120.0 + 40 * n + 10 * n * m * slopes))
+        return np.asarray(steps * (150.0 + 60 * n + 12 * n * m * slopes))
 
     def _screened(self, objective: Shooting, starts: Starts, count: int) -> tuple[Starts, float]:
         """The best few, by one rough solve of each; and the work."""
@@ -139,8 +140,12 @@ class Search:
     def _rough(self, objective: Shooting, starts: Starts, rule: Rule) -> tuple[Descent, Array]:
         objective = _copies(objective, len(starts.unknowns))
         layout = Layout.of(objective.problem, starts.logs, starts.units)
+        rule = replace(rule, work=_DESCENT_WORK / float(self._work(np.array(1), True)))
         descent = minimise(objective, layout, starts.unknowns, rule)
         overhead = _OVERHEAD * descent.steps.max() / len(descent.steps)
+        overhead += (
+            150.0 * min(starts.units.shape[1], objective.problem.shared + 30) ** 2 * descent.steps
+        )
         return descent, self._work(descent.work, True) + overhead
 
     def _descended(self, starts: Starts, eased: Mask, best: float) -> Trials:

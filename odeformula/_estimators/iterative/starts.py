@@ -10,8 +10,7 @@ from ..._observations.problem import Problem
 from ..._stacks import Stacked, per_series
 from ..._system.rungs import ladder
 from ..._types import Array, Mask
-from ..direct.bcls import prepare
-from ..direct.regression import solve_ladder
+from ..direct.bcls import prepare, rough_fit
 from ..direct.scope import start_obstacle
 from ..scales import Draws, draw
 from .layout import knees
@@ -19,12 +18,6 @@ from .layout import knees
 _FLIPPED = 0.15  # the chance that a named parameter is negative, in a draw that allows it
 _PRESUMED = 1e-3  # of its draw: the knee of an unknown that is only presumed to keep its sign
 _WITHIN_BOUNDS = 0.25  # the share of draws that ignore the data, where bounds give a range
-
-
-@dataclass(frozen=True)
-class Guess(Stacked):
-    unknowns: Array  # (F, unknowns), NaN where nothing is known
-    sigma: Array  # (F, c) the direct fit's estimate, or NaN
 
 
 @dataclass(frozen=True)
@@ -53,25 +46,32 @@ def _first_values(problem: Problem) -> Array:
     return np.take_along_axis(states, (states == states).argmax(axis=1)[:, None], axis=1)[:, 0]
 
 
-def direct_guess(problem: Problem) -> Guess:
-    """The uncorrected direct fit, made to take the model by ignoring what it cannot use."""
-    system, p = problem.system, len(problem.system.parameters)
-    parameters = np.full((problem.fits, p), np.nan)
-    sigma = np.full((problem.fits, len(problem.noise.families)), np.nan)
+def _plain(problem: Problem) -> Problem:
+    """The problem as a direct method can take it, with what that cannot use ignored."""
+    free = np.zeros(
+        (problem.fits, len(problem.system.parameters) + problem.unknowns - problem.shared)
+    )
+    return replace(problem, coding=None, lower=free, upper=free)
+
+
+def direct_sigma(problem: Problem) -> Array:
+    """σ (F, c) by the one-step residuals, or as given; NaN for noise that has none."""
+    return np.where(
+        problem.noise.gaussian, prepare(_plain(problem), "trapezoid", False).sigma, np.nan
+    )
+
+
+def direct_guess(problem: Problem) -> Array:
+    """The unknowns (F, unknowns) of the uncorrected direct fit; NaN where nothing is known."""
+    system = problem.system
+    parameters = np.full((problem.fits, len(system.parameters)), np.nan)
     if start_obstacle(problem) is None:
-        free = np.zeros((problem.fits, p + problem.group * len(system.free)))
-        plain = replace(problem, coding=None, lower=free, upper=free)
-        prepared = prepare(plain, "trapezoid", False)
-        sigma = np.where(problem.noise.estimated & problem.noise.gaussian, prepared.sigma, np.nan)
-        if prepared.guess is None:
-            parameters = solve_ladder(prepared.scheme, prepared.scales, final=False).shared
-        else:
-            parameters = prepared.guess
+        parameters = rough_fit(_plain(problem))
         if unreached := [system.symbols.index(symbol) for symbol in ladder(system).unreached]:
             draws = draw(problem, 15, np.random.default_rng(0)).parameters
             parameters[:, unreached] = np.median(draws, axis=1)[:, unreached]
     unknowns = problem.joined(as_coefficients(problem, parameters), _first_values(problem))
-    return Guess(np.clip(unknowns, problem.lower, problem.upper), sigma)
+    return np.clip(unknowns, problem.lower, problem.upper)
 
 
 def as_coefficients(problem: Problem, parameters: Array) -> Array:

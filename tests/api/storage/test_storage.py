@@ -206,8 +206,8 @@ def test_saving_never_replaces_the_data(tmp_path):
 
 
 def test_a_newer_format_is_refused(path):
-    with pytest.raises(odf.DataError, match=r"format 2, which is newer.*Upgrade"):
-        loaded({"kind": "odeformula fit", "format": 2}, path)
+    with pytest.raises(odf.DataError, match=r"format 3, which is newer.*Upgrade"):
+        loaded({"kind": "odeformula fit", "format": 3}, path)
 
 
 @pytest.mark.parametrize("text", ["", "t,X\n0,1\n", "[]", '{"format": 1}', "[" * 100_000])

@@ -109,7 +109,7 @@ def oral():
 def test_the_twin_optimum_of_oral_absorption_is_reported(oral):
     fit = odf.ode(ORAL, **oral).fit()
     assert_recovers(fit, {"ka": 1.5, "V": 30, "ke": 0.2})
-    (rival,) = fit._fitted.estimates.rivals[0]
+    rival = fit.optima.loc[1, fit.params.index]
     ka, V, ke = fit.params
     assert_allclose(rival, [ke, V * ke / ka, ka], rtol=1e-3)
     assert any("optimum" in note for note in fit.notes)
