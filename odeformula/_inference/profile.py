@@ -265,7 +265,7 @@ def _refit(
         small = sizes * np.minimum(sizes / errors, 1) / 3
     retries = [
         (i, replace(starts[i], unknowns=np.where(away[i], value, unknowns[i])))
-        for value in (small, -small)
+        for value in (small, -small, -10 * small)  # the other sign may blow up at a small size
         for i in np.flatnonzero(away.any(axis=1))
         if ((problem.lower[0] <= value) & (value <= problem.upper[0]))[away[i]].all()
     ]

@@ -63,7 +63,11 @@ def assert_same_fit(ended, fit):
         ("--initial 'X=max(x0, 1)' --t0 first", {"initial": {"X": "max(x0, 1)"}}, {}),
         ("--fixed k=0.4,b=0.8", {"fixed": {"k": 0.4, "b": 0.8}}, {}),
         ("--bounds k=:0.3 --bounds b=-1:", {"bounds": {"k": (None, 0.3), "b": (-1, None)}}, {}),
-        ("--bounds 'X(t0)[a]=(0, 11),k=0:inf'", {"bounds": {"X(t0)[a]": (0, 11)}}, {}),
+        (
+            "--bounds 'X(t0)[a]=(0, 11),k=0:inf'",
+            {"bounds": {"X(t0)[a]": (0, 11), "k": (0, None)}},
+            {},
+        ),
         ("--noise lognormal --sigma X=0.1", {"noise": "lognormal", "sigma": 0.1}, {}),
         ("--noise X=lognormal --sigma pooled", {"noise": "lognormal", "sigma": "pooled"}, {}),
         ("--weights 1/sd^2 --sigma 1", {"weights": "1/sd^2", "sigma": 1}, {}),

@@ -57,12 +57,14 @@ class Layout(Stacked):
         return np.where(self.logs, np.arcsinh(scaled), scaled)
 
     def unknowns(self, vector: Array) -> Array:
-        values = self.units * np.where(self.logs, np.sinh(vector), vector)
+        values = self.units * np.where(self.logs, np.sinh(vector * self.logs), vector)
         if not self.bounded:
             return np.asarray(values)
         (low, high), problem = self.bounds, self.problem
-        values = np.where(vector <= low + _EDGE * np.abs(low), problem.lower, values)
-        return np.where(vector >= high - _EDGE * np.abs(high), problem.upper, values)
+        values = np.where(
+            vector <= low + _EDGE * (1 + np.abs(vector)) * self.logs, problem.lower, values
+        )
+        return np.where(vector >= high - _EDGE * np.abs(vector), problem.upper, values)
 
     def quadratic(self, point: Point) -> Quadratic:
         problem, unknowns, gradient, information = (

@@ -20,7 +20,7 @@ from .multiple_shooting import MultipleShooting
 from .objective import ROUGH, Objective, Shooting
 from .optimiser import CONVERGED, OUT_OF_STEPS, STALLED, UNSOLVABLE, Descent, Rule, minimise
 
-FINAL = Rule(steps=150, tolerance=1e-4, creep=1e-5)
+FINAL = Rule(steps=150, tolerance=3e-5, creep=1e-5)
 _MENDS = "Hold a parameter with `fixed`, limit one with `bounds`, or simplify the model."
 FAULTS = {
     UNSOLVABLE: "The equations could not be solved at any values tried: the solution may blow "

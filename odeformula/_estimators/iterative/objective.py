@@ -9,7 +9,7 @@ import numpy as np
 from ..._observations.problem import Problem
 from ..._solver.solve import Guide, observe, solve
 from ..._solver.timetable import Timetable
-from ..._stacks import Stacked, per_fit
+from ..._stacks import Stacked, per_fit, per_series
 from ..._types import Array
 from .. import likelihood
 
@@ -98,7 +98,7 @@ class Shooting(Objective):
             value = value + 0 * per_fit(
                 information.sum(axis=(1, 2)) + gradient.sum(axis=1), len(value)
             )
-            resolution = self.resolution(curvature)
+            resolution = self.resolution(means, curvature)
         value = np.where(np.isfinite(value), value, np.inf)
         states, work = path.by_row(path.states), per_fit(path.steps, problem.fits)
         return Point(unknowns, value, gradient, information, resolution, noise, states, work)
@@ -107,11 +107,14 @@ class Shooting(Objective):
         path = solve(self.problem, unknowns, steps=10 * self.steps, timetable=self.timetable)
         return unknowns, observe(self.problem, path)[0], path.by_row(path.states)
 
-    def resolution(self, curvature: Array) -> Array:
-        weights = self.problem.weights
-        sums = likelihood.total(self.problem, curvature if weights is None else curvature / weights)
-        errors = self.floors * (_GLOBAL_ERROR * self.rtol / likelihood.FLOOR)
-        return np.sqrt(np.einsum("fc,fc,fc->f", sums, errors, errors))
+    def resolution(self, means: Array, curvature: Array) -> Array:
+        """A count's mean is solved to a share of itself, and any other to one of the data's range."""
+        problem, counts = self.problem, [family.counts for family in self.problem.noise.families]
+        sizes = per_series(self.floors, problem.series)[:, None] ** 2 / likelihood.FLOOR**2
+        sizes = sizes if problem.weights is None else sizes / problem.weights
+        sizes = np.where(counts & problem.measured, means**2, sizes) if any(counts) else sizes
+        squares = per_fit((curvature * sizes).sum(axis=(1, 2)), problem.fits)
+        return np.asarray(_GLOBAL_ERROR * self.rtol * np.sqrt(squares))
 
 
 def products(

@@ -97,8 +97,11 @@ def minimise(objective: Objective, layout: Layout, start: Array, rule: Rule) -> 
         going.previous[going.failures == 0] = length[going.failures == 0]
         if (done := status >= 0).any():
             trusted = (status == CONVERGED) & (length <= _NEARLY) & ~leaps
-            trusted &= (np.abs(full) * layout.logs < _LINEAR).all(axis=1)
-            unknowns = np.where(trusted[:, None], after, point.unknowns)
+            # A logarithm's step can be long where it hardly matters. One down to its bound is safe.
+            long = np.abs(full) * layout.logs > _LINEAR
+            lands = (after <= layout.problem.lower) & (np.abs(full) < _NEARLY * model.units)
+            taken = trusted[:, None] & (lands | ~(long & ~lands).any(axis=1, keepdims=True))
+            unknowns = np.where(taken, after, point.unknowns)
             descent = Descent(point, unknowns, status, 0 * status + count, going.work, going.index)
             ended.append(descent if done.all() else take(descent, done, len(done)))
             if done.all():

@@ -120,13 +120,14 @@ class _Notice(event.Listener):  # type: ignore[misc]
         pass
 
 
-def _load(arguments: tuple[Any, ...]) -> Any:
-    """From numba's cache. One that is damaged is written anew, and one that cannot be is not used."""
-    files = [
-        *sorted(Path(__file__).parent.glob("*.py")),
-        Path(__file__).parents[1] / "timetable.py",
-    ]
-    function = _define(hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest())
+def _sources_digest() -> str:
+    folder = Path(__file__).parent
+    files = [*sorted(folder.glob("*.py")), folder.parent / "timetable.py"]
+    return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()
+
+
+def _compiled(function: Any, arguments: tuple[Any, ...]) -> Any:
+    """From numba's cache, which is written anew if damaged, and not used if it cannot be."""
     signature, options = tuple(map(typeof, arguments)), {"nogil": True, **OPTIONS}
     with event.install_listener("numba:compile", _Notice()):
         for damaged in (False, True):
@@ -145,7 +146,7 @@ def solve_batch(code: Code, batch: Batch) -> None:
     memory, stop = (*map(np.zeros, shapes), np.zeros(events, np.int64)), np.zeros(1, np.int64)
     with _LOCK:
         if not _loaded:
-            _loaded.append(_load((code, batch, memory, 0, 0, stop)))
+            _loaded.append(_compiled(_define(_sources_digest()), (code, batch, memory, 0, 0, stop)))
     cost = batch.start.shape[1] * (1 + len(batch.depths) // 8) + batch.spare + 30
     first = _loaded[0](code, batch, memory, 0, int(_INLINE_WORK / cost), stop)
     if first < len(batch.t0):

@@ -29,7 +29,8 @@ from .base import (
     copy,
     error_norm,
     fill,
-    slopes_of,
+    inlined,
+    pasted,
 )
 
 _HIGHEST = 5
@@ -88,7 +89,7 @@ def step(code: Code, work: Work, end: float) -> bool:
     return True
 
 
-@compiled
+@pasted
 def _choose_order(work: Work, order: int) -> None:
     """Of this order and its neighbours, take the one that allows the longest step."""
     best, chosen = 0.0, order
@@ -127,12 +128,9 @@ def _respace(work: Work, h: float) -> None:
     work.clock[SPACING], work.clock[STEADY] = h, 0
 
 
-@compiled
+@pasted
 def _solve(code: Code, work: Work, c: float, right: np.ndarray) -> None:
-    """(I − cJ)⁻¹ on the states and each column of their sensitivities, by Gaussian elimination.
-
-    Pivots are chosen in units of the tolerances, and zeros are passed over.
-    """
+    """(I − cJ)⁻¹ on the states and on each column of their sensitivities."""
     n, matrix, sizes = work.n, work.matrix, work.error
     for i in range(n):
         fill(matrix[i], 0.0)
@@ -140,38 +138,46 @@ def _solve(code: Code, work: Work, c: float, right: np.ndarray) -> None:
     for k in range(code.entries.shape[1]):
         if code.entries[1, k] < n:
             matrix[code.entries[0, k], code.entries[1, k]] -= c * work.slots[code.columns + 1 + k]
+    _eliminate(matrix, sizes, right, work.m)
+
+
+@compiled
+def _eliminate(matrix: np.ndarray, sizes: np.ndarray, right: np.ndarray, m: int) -> None:
+    """Gaussian elimination, with pivots chosen in units of the tolerances, and zeros passed over."""
+    n = len(matrix)
     for j in range(n):
         pivot = j
         for i in range(j + 1, n):
             if abs(matrix[i, j]) * sizes[i] > 10 * abs(matrix[pivot, j]) * sizes[pivot]:
                 pivot = i
         if pivot != j:
-            _swap(matrix[j], matrix[pivot])
-            _swap(slopes_of(work, right, j), slopes_of(work, right, pivot))
-            right[j], right[pivot] = right[pivot], right[j]
-            sizes[j], sizes[pivot] = sizes[pivot], sizes[j]
-        matrix[j, j] = 1 / matrix[j, j]
+            for k in range(j, n):
+                matrix[j, k], matrix[pivot, k] = matrix[pivot, k], matrix[j, k]
+            for c in range(m + 1):
+                a, b = (n + j * m + c, n + pivot * m + c) if c < m else (j, pivot)
+                right[a], right[b] = right[b], right[a]
+            sizes[pivot] = sizes[j]
         for i in range(j + 1, n):
             if matrix[i, j] != 0:
-                factor = -matrix[i, j] * matrix[j, j]
-                add(factor, matrix[j, j + 1 :], matrix[i, j + 1 :])
-                right[i] += factor * right[j]
-                add(factor, slopes_of(work, right, j), slopes_of(work, right, i))
+                factor = -matrix[i, j] / matrix[j, j]
+                for k in range(j + 1, n):
+                    matrix[i, k] += factor * matrix[j, k]
+                _add_row(right, n, m, factor, j, i)
     for j in range(n - 1, -1, -1):
-        row = slopes_of(work, right, j)
         for i in range(j + 1, n):
             if matrix[j, i] != 0:
-                right[j] -= matrix[j, i] * right[i]
-                add(-matrix[j, i], slopes_of(work, right, i), row)
-        right[j] *= matrix[j, j]
-        for i in range(len(row)):
-            row[i] *= matrix[j, j]
+                _add_row(right, n, m, -matrix[j, i], i, j)
+        inverse, row = 1 / matrix[j, j], right[n + j * m : n + j * m + m]
+        right[j] *= inverse
+        for c in range(m):
+            row[c] *= inverse
 
 
-@compiled
-def _swap(one: np.ndarray, other: np.ndarray) -> None:
-    for i in range(len(one)):
-        one[i], other[i] = other[i], one[i]
+@inlined
+def _add_row(y: np.ndarray, n: int, m: int, factor: float, source: int, target: int) -> None:
+    """Add a multiple of one state and its sensitivities to another."""
+    y[target] += factor * y[source]
+    add(factor, y[n + source * m :], y[n + target * m : n + target * m + m])
 
 
 @compiled
