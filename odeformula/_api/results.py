@@ -78,7 +78,7 @@ class Results:
 
     @property
     def status(self) -> str:
-        """One of "converged"; "not unique", at an optimum with a flat direction; or "not converged"."""
+        """One of "converged", "not unique" (an optimum with a flat direction), "not converged"."""
         return self._fitted.status[0]
 
     @property

@@ -20,7 +20,7 @@ from .._files.encoding import decode_array, encode_argument, encode_array
 from .._inference.fitted import Fitted
 from .._observations.study import Study
 from .._solver.solve import solved_means
-from .._stacks import take
+from .._stacks import take_each
 from .._types import Array
 
 _AGREEMENT = 1e-3  # relative; wide, for another machine rounds a near-singular product differently
@@ -51,7 +51,7 @@ def encode_estimates(fitted: Fitted) -> dict[str, Any]:
 
 
 def from_format_1(stored: dict[str, Any], study: Study) -> dict[str, Any]:
-    """It had one noise parameter a name, no status, and rivals with neither likelihood nor starts."""
+    """It had one noise parameter a name, no status, and rivals with no likelihood or starts."""
     problem, noisy, covariance = study.problem, _noisy(study), stored["covariance"]
     noise = {name: {noisy[name][1][0]: value} for name, value in stored["spread"].items()}
     flat = np.any(covariance["flat_shared"]) or np.any(covariance["flat_own"])
@@ -59,7 +59,7 @@ def from_format_1(stored: dict[str, Any], study: Study) -> dict[str, Any]:
     points, optima = [stored["params"], *stored["rivals"]], []
     if stored["rivals"]:
         unknowns = np.array([_in_order(point, study.names) for point in points])
-        stack, near = take([problem, _decode_noise(noise, study)], [0] * len(points), 1)
+        stack, near = take_each([0] * len(points), 1, problem, _decode_noise(noise, study))
         with np.errstate(all="ignore"):
             llf = likelihood.log_likelihood(stack, solved_means(stack, unknowns)[0], near)
         deficits = encode_array(llf[0] - llf)

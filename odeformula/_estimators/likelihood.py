@@ -96,7 +96,7 @@ def slopes(problem: Problem, means: Array, noise: Array) -> Array:
 
 
 def noise_slopes(problem: Problem, means: Array, noise: Array) -> tuple[Array, Array]:
-    """The first (F, c, k) and second (F, c, k, k) derivatives of each pool's cost in log `noise`."""
+    """Each pool's cost's first (F, c, k) and second (F, c, k, k) derivatives in log `noise`."""
     first, second = np.zeros(noise.shape), np.zeros((*noise.shape, noise.shape[2]))
     for family, mine, arguments in _by_family(problem, means, noise):
         if count := len(family.parameters):

@@ -52,7 +52,7 @@ class Optima:
 
     def with_equal(self, unknowns: Array) -> Optima:
         """With one more that is as good as the first, and that no start reached."""
-        parts = zip((self.unknowns, self.deficits, self.starts), (unknowns, 0.0, 0))
+        parts: Any = zip((self.unknowns, self.deficits, self.starts), (unknowns, 0.0, 0))
         unknowns, deficits, starts = (np.insert(old, 1, new, axis=0) for old, new in parts)
         return Optima(unknowns, deficits, starts, self.tried)
 

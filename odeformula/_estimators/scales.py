@@ -322,14 +322,13 @@ def _place_moments(
 def _centre(
     problem: Problem, balance: _Balance, draws: Draws, swings: Array, middles: Array
 ) -> None:
-    """Move the constant term of each rate or observed name so that it is right at the data's middle.
+    """Move the constant term of each rate or observed name, to be right at the data's middle.
 
     That is for draws (F, R) that `swings`: they take the data to move about some level.
     """
     system, parameters = problem.system, draws.parameters
     centres = np.zeros((problem.fits, 1, len(system.states)))
-    for i, c in system.measured_by.items():
-        centres[:, 0, i] = middles[:, c]
+    centres[:, 0, list(system.measured_by)] = middles[:, list(system.measured_by.values())]
     others = problem.t0[:: problem.group, None, None], problem.knowns[:: problem.group, None]
     for function, j, c in balance.constants:
         value, slopes = (a[:, :, 0] for a in function(centres, parameters, *others))

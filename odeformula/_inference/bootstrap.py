@@ -16,7 +16,7 @@ from .._estimators.methods import METHODS, Recipe
 from .._estimators.records import Estimates
 from .._observations.problem import Problem
 from .._observations.request import one_of, whole_number
-from .._stacks import put, take
+from .._stacks import put, take_each
 from .._types import Array
 from .._workers import run_batches, seed_sequence
 from .batches import batch_sizes
@@ -141,9 +141,8 @@ def _refit(stack: Problem, recipe: Recipe, centre: Estimates) -> Estimates:
     method = METHODS[recipe.method]
     if method.direct:
         return recipe.run(stack)
-    estimates = refit(
-        stack, *take([centre.unknowns, centre.noise, centre.states], [0] * stack.fits, 1)
-    )
+    start = take_each([0] * stack.fits, 1, centre.unknowns, centre.noise, centre.states)
+    estimates = refit(stack, *start)
     failed = ~estimates.converged
     if method.searches and centre.converged.all() and failed.any():
         again = replace(recipe, start=centre.unknowns).run(stack.pick(failed))

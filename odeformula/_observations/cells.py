@@ -79,7 +79,7 @@ def noise_model(system: System, noise: Any, sigma: Any) -> Noise:
 
 def _no_sigma(what: str, family: Family | None) -> str:
     if family is None or family.counts:
-        return f"{what} is of counts, which have no sigma: their variance follows from the mean. Drop it."
+        return f"{what} is of counts, whose variance follows from the mean: no sigma. Drop it."
     return f"{what} has no sigma, but {listed(family.names)}, which are estimated. Drop it."
 
 

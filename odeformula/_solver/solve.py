@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +31,7 @@ _DEPTH, _LOG_DEPTH = 1e-7, 1e-280
 class Guide(Stacked):
     """After each row is reported, the states move towards these by a share of the way.
 
-    A `restart` goes all the way, and adds n columns of derivatives: in the states at the row before.
+    A `restart` goes all the way, and adds n columns of derivatives, in the last row's states.
     """
 
     states: Array  # (S, N, n) NaN where a state is left alone
@@ -110,7 +111,7 @@ def solve(
 
 def _plain(array: Array) -> Array:
     """The kernel is compiled for one type of array."""
-    return np.require(array, float, "CW")
+    return np.require(array, float, ["C", "W"])
 
 
 def _slots(problem: Problem, parameters: Array) -> Array:
@@ -189,8 +190,9 @@ def evaluate(
                 if j >= 2 * n:
                     derivatives[:, :, k, j - 2 * n] += slope
                 else:
-                    own = j < n or opens is None
-                    inner = slopes[:, :, j % n] if own else at(path.slopes[:, :, j - n], opens)
+                    inner = slopes[:, :, j % n]
+                    if j >= n and opens is not None:
+                        inner = at(path.slopes[:, :, j - n], opens)
                     derivatives[:, :, k] += slope[..., None] * inner
     return values, derivatives
 
@@ -201,7 +203,7 @@ def observe(problem: Problem, path: Path) -> tuple[Array, Array | None]:
     pairs = list(zip(system.observed, families))
     if all(q.state is not None and system.states[q.state].transform is f.scale for q, f in pairs):
         places, slopes = [q.state for q in system.observed], path.slopes
-        whole = slice(None) if places == list(range(len(system.states))) else places
+        whole: Any = slice(None) if places == list(range(len(system.states))) else places
         means = path.by_row(path.states)[:, :, whole]
         return means, None if slopes is None else path.by_row(slopes)[:, :, whole]
     values, derivatives = evaluate(problem, system.observed, path)

@@ -22,7 +22,7 @@ BOLUS, INFUSION, END, SWITCH, INPUT = range(5)
 
 @dataclass(frozen=True)
 class Timetable(Stacked):
-    """An event's time, amount and duration are each one of `numbers` plus a term that `codes` names.
+    """An event's time, amount and duration are each a number plus a term that `codes` names.
 
     Term 0 is nothing, and the others are `terms`. An input's amount is its value, and its duration
     its slope; a switch is turned on if its amount is positive.
@@ -59,7 +59,9 @@ class Timetable(Stacked):
 def _events(problem: Problem) -> tuple[Array, Array]:
     system, doses, count = problem.system, problem.doses, problem.series
     first, steps = len(system.parameters) + len(system.knowns), len(system.switches)
-    parts = [(np.zeros((count, steps, 3)), np.zeros((count, steps, 5), dtype=np.int64))]
+    parts: list[tuple[Array, Array]] = [
+        (np.zeros((count, steps, 3)), np.zeros((count, steps, 5), dtype=np.int64))
+    ]
     for j in range(steps):
         parts[0][1][:, j] = 1 + j, 1 + steps + j, 0, SWITCH, first + j
     for j, entry in enumerate(problem.inputs):

@@ -1,4 +1,4 @@
-"""Label switching: parameters that can trade places, as the two roots in r*(X/A - 1)*(1 - X/K) can."""
+"""Label switching: parameters that can trade places, as A and K in r*(X/A - 1)*(1 - X/K) can."""
 
 from __future__ import annotations
 

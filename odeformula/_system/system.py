@@ -183,7 +183,7 @@ class System:
 
     @cached_property
     def may_wake(self) -> bool:
-        """Whether a forcing may lie still and then wake, as plain waves and one exponential cannot."""
+        """Whether a forcing may lie still and then wake, as waves or one exponential cannot."""
         steady = {*self.symbols, *self.known_symbols}
         if not all(symbols_in(derivative(f.args[0], TIME)) <= steady for f in self.forcings):
             return True

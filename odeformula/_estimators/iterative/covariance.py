@@ -1,4 +1,4 @@
-"""The inverse of the information, with the directions that the data does not determine set apart."""
+"""The inverse of the information, with the directions that are not determined set apart."""
 
 from __future__ import annotations
 

@@ -75,7 +75,7 @@ def looks_wrong(problem: Problem, estimates: Estimates) -> Mask:
         vague = (errors > _VAGUE * np.abs(estimates.unknowns))[:, : problem.shared].any(axis=1)
         return wrong | vague | patterned
     if (suspect := patterned & ~wrong).any():
-        problem, means = take([problem, means], suspect, len(suspect))
+        problem, means = problem.pick(suspect), take(means, suspect, len(suspect))
         variances = likelihood.squares(problem, means) / problem.counts.clip(1)
         missed = ~(variances <= (_NOISIER * direct_sigma(problem)) ** 2).all(axis=1)
         if len(system.states) > 1 or system.forcings:  # whole cycles may pass between rows
@@ -92,7 +92,7 @@ def _some(names: Mask) -> Mask:
 
 
 def leaders(trials: Trials, most: int, reach: float) -> Array:
-    """The places of the best few trials that differ from one another, within `reach` of the best."""
+    """The places of the best few trials that differ from each other, within `reach` of the best."""
     order, kept = np.argsort(trials.values, kind="stable"), list[int]()
     for i in order[trials.values[order] <= trials.values.min() + reach]:
         unknowns = trials.unknowns[i]
@@ -115,10 +115,10 @@ def best_of(problem: Problem, fits: Estimates, trials: Trials, prefer_first: boo
     if not np.isfinite(cost[best]):
         return chosen
     errors = np.sqrt(chosen.covariance.variances())[0]
-    rows = [best]
+    rows = [int(best)]
     for i in np.argsort(cost, kind="stable"):
         if fits.at_optimum[i] and np.isfinite(cost[i]):
-            rows += [i] * _differs(unknowns[i], unknowns[rows], errors, cost[i] - cost[rows])
+            rows += [int(i)] * _differs(unknowns[i], unknowns[rows], errors, cost[i] - cost[rows])
     points, values, starts = list(unknowns[rows]), list(cost[rows]), [0] * len(rows)
     # Rough descents cannot follow noise-free data down to its floor.
     levels = trials.values.clip(cost[best])

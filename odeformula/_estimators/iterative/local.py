@@ -61,7 +61,7 @@ def refit(
 
 
 def fit_from(objective: Shooting, start: Array, rule: Rule, cov_type: str | None) -> Estimates:
-    """The solver's tolerance is loose at first if a solve is costly, and tight at last if need be."""
+    """The solver's tolerance is loose at first if a solve is costly, and tight if σ is tiny."""
     problem, system = objective.problem, objective.problem.system
     if problem.group * problem.times.shape[1] * len(system.states) * len(system.symbols) > _COSTLY:
         rough = replace(objective, rtol=ROUGH), replace(rule, tolerance=0.1, creep=2e-3)

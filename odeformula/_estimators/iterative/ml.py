@@ -13,7 +13,7 @@ import numpy as np
 from ..._errors import FitError
 from ..._observations.problem import Problem
 from ..._solver.solve import observe, solve
-from ..._stacks import join, put, take
+from ..._stacks import join, put, take, take_each
 from ..._types import Array, Mask
 from ..._workers import Progress
 from .. import likelihood
@@ -107,8 +107,8 @@ class _Fitter:
         else:
             doubtful = ~ready if local and start is not None else judging.looks_wrong(problem, best)
         if doubtful.any():
-            parts = (take([objective, best, known], [f], fits) for f in np.flatnonzero(doubtful))
-            found = [self._searched(*part, prefer_first=start is not None) for part in parts]
+            parts = (take_each([f], fits, objective, best, known) for f in np.flatnonzero(doubtful))
+            found = [self._searched(a, b, c, start is not None) for a, b, c in parts]
             best = put(best, doubtful, join(found), fits)
         return judging.with_switched_labels(objective, best)
 
@@ -155,7 +155,7 @@ class _Fitter:
             and best.means is not None
             and judging.is_patterned(problem, best.means)[0]
         ):
-            fits += self._guided(search, None, chosen[:1])
+            fits += self._guided(search, chosen[:1], draws=8)
             best = judging.best_of(problem, join(fits), trials, prefer_first)
         return best
 
@@ -166,24 +166,17 @@ class _Fitter:
         problem = search.objective.problem
         if not (search.can_guide and judging.looks_wrong(problem, first)[0]):
             return first
-        fits = join([first, *self._guided(search, known)])
+        fits = join([first, *self._guided(search, known, draws=0)])
         return replace(
             judging.best_of(problem, fits, _no_trials(problem), prefer_first), optima=first.optima
         )
 
-    def _guided(
-        self, search: Search, known: Array | None, fallback: Array | None = None
-    ) -> list[Estimates]:
-        """Fits that begin by following the data: from `known`, or from the best of a few draws."""
+    def _guided(self, search: Search, known: Array, draws: int) -> list[Estimates]:
+        """Fits that begin by following the data, from the best of `known` and so many draws."""
         objective, problem = search.objective, search.objective.problem
-        draws = random_starts(
-            problem, np.full(8, known is not None), np.random.default_rng(self.options.seed)
-        )
-        starts = (
-            search.about(known, draws)
-            if known is not None
-            else join([search.about(fallback, draws), draws])
-        )
+        random = np.random.default_rng(self.options.seed)
+        drawn = random_starts(problem, np.arange(1 + draws) == 0, random)
+        starts = join([search.about(known, drawn), take(drawn, np.s_[1:], 1 + draws)])
         point = search.eased(starts)[0]
         point = take(point, [np.argmin(point.value)], len(starts.unknowns))
         if not np.isfinite(point.value[0]):

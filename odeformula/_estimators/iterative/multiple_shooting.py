@@ -18,7 +18,7 @@ from ..._solver.solve import Guide, Path, observe, solve
 from ..._stacks import per_fit
 from ..._types import Array
 from .. import likelihood
-from .objective import Point, Shooting, products
+from .objective import FINE, Point, Shooting, products
 
 _STEPS = 12  # of Gauss-Newton on the states
 _SETTLED = 1e-3  # standard errors: the move of the curve after which no more are taken
@@ -37,7 +37,7 @@ class MultipleShooting(Shooting):
 
     @classmethod
     def like(cls, plain: Shooting, noise: Array, states: Array, defects: float = 0.0) -> Shooting:
-        return cls(**vars(plain) | {"noise": noise}, states=states, defects=defects)
+        return cls(plain.problem, plain.floors, noise, plain.timetable, FINE, None, states, defects)
 
     def curve(self, point: Point, unknowns: Array) -> tuple[Array, Array, Array]:
         return point.unknowns, self._means(point.unknowns, point.states)[0], point.states

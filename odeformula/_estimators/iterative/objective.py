@@ -108,7 +108,7 @@ class Shooting(Objective):
         return unknowns, observe(self.problem, path)[0], path.by_row(path.states)
 
     def resolution(self, means: Array, curvature: Array) -> Array:
-        """A count's mean is solved to a share of itself, and any other to one of the data's range."""
+        """A count's mean is solved to a share of itself, and others to one of the data's range."""
         problem, counts = self.problem, [family.counts for family in self.problem.noise.families]
         sizes = per_series(self.floors, problem.series)[:, None] ** 2 / likelihood.FLOOR**2
         sizes = sizes if problem.weights is None else sizes / problem.weights

@@ -121,7 +121,7 @@ def minimise(objective: Objective, layout: Layout, start: Array, rule: Rule) -> 
 
 
 def _leaps(layout: Layout, point: Point, after: Array, model: Quadratic, full: Array) -> Mask:
-    """Whether an unknown is on its way to no bound: beside a vast error even a short step is long."""
+    """Whether an unknown is on its way to no bound: beside a vast error, a short step is long."""
     far = np.abs(after - point.unknowns) > _LINEAR * np.abs(point.unknowns)
     far &= np.isinf(np.where(full > 0, layout.problem.upper, layout.problem.lower))
     return (far & (np.abs(full) > 1e-6 * model.units)).any(axis=1)
@@ -186,8 +186,11 @@ def _iterate(
         secant = _updated(secant, model, there, step, np.abs(gain) < _SLOW)
     work = going.work + trial.work
     if not accepted.all():
-        fits = len(gain)
-        trial, there = put([trial, there], ~accepted, take([point, model], ~accepted, fits), fits)
+        point, model = take_each(~accepted, len(gain), point, model)
+        trial, there = (
+            put(trial, ~accepted, point, len(gain)),
+            put(there, ~accepted, model, len(gain)),
+        )
     failures = np.where(accepted, 0, going.failures + 1)
     return replace(
         going,

@@ -12,7 +12,7 @@ from ..._errors import listed
 from ..._estimators.iterative.local import refit
 from ..._estimators.iterative.multistart import SAME
 from ..._estimators.iterative.optimiser import Rule
-from ..._stacks import take
+from ..._stacks import take_each
 from ..._types import Array
 from ..fitted import Fitted
 
@@ -86,7 +86,7 @@ def _along_ridge(fitted: Fitted, chosen: Array, directions: Array) -> Array:
     starts = np.repeat(estimates.unknowns, 3, axis=0)
     starts[:, chosen] += np.outer([0, -1, 1], np.nan_to_num(step))
     starts = starts.clip(problem.lower, problem.upper)
-    stack, noise, anchors = take([problem, estimates.noise, fitted.anchors], [0] * 3, 1)
+    stack, noise, anchors = take_each([0] * 3, 1, problem, estimates.noise, fitted.anchors)
     return refit(stack, starts, noise, anchors, _BACK).unknowns[:, chosen]
 
 
@@ -235,7 +235,7 @@ def lone(fitted: Fitted) -> list[str]:
         return []
     return [
         f"Only one of {optima.tried} starts reached this optimum, so a better one may have been "
-        "missed: see `optima`. Give a `start`, narrow the search with `bounds`, or try more `starts`."
+        "missed: see `optima`. Give a `start`, narrow the search by `bounds`, or try more `starts`."
     ]
 
 

@@ -20,13 +20,13 @@ from ..._types import Array
 
 # Sums may be reordered, but NaN and infinity keep their meaning: they are how a solve fails.
 # Nothing here allocates, and counting references would take as long as the arithmetic.
-OPTIONS = {
+OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract"},
     "no_cfunc_wrapper": True,
     "_nrt": False,
 }
-_INNER = OPTIONS | {"no_cpython_wrapper": True}
+_INNER: dict[str, Any] = OPTIONS | {"no_cpython_wrapper": True}
 compiled: Any = njit(**_INNER)
 inlined: Any = njit(forceinline=True, **_INNER)
 pasted: Any = njit(inline="always", **_INNER)  # only such a function can return a view
@@ -74,8 +74,7 @@ class Work(NamedTuple):
     units: Array  # (m,) a change of each column's unknown that matters
 
 
-@intrinsic
-def call(context: Any, address: Any, time: Any, states: Any, slots: Any, out: Any) -> Any:
+def _call(context: Any, address: Any, time: Any, states: Any, slots: Any, out: Any) -> Any:
     """Call a function of `_system/native/llvm.py`."""
 
     def generate(target: Any, builder: Any, signature: Any, values: Any) -> None:
@@ -85,6 +84,9 @@ def call(context: Any, address: Any, time: Any, states: Any, slots: Any, out: An
         builder.call(builder.inttoptr(values[0], function.as_pointer()), [values[1], *pointers])
 
     return types.void(address, types.float64, states, slots, out), generate
+
+
+call: Any = intrinsic(_call)
 
 
 @inlined

@@ -108,7 +108,7 @@ def run(code: Code, work: Work, series: Series, steps: int, stop: Array) -> int:
                 return steps
             held_back = clock[STIFFNESS] >= _HANDOVER and end - reached > _REMAINING * clock[STEP]
             if held_back and not implicit:
-                implicit = True
+                implicit = np.bool_(held_back)
                 stiff.start(work)
         clock[ORIGIN] = until if clock[NOW] >= end else min(now + clock[NOW], until)
         clock[NOW] = 0.0

@@ -143,7 +143,7 @@ def _solve(code: Code, work: Work, c: float, right: np.ndarray) -> None:
 
 @compiled
 def _eliminate(matrix: np.ndarray, sizes: np.ndarray, right: np.ndarray, m: int) -> None:
-    """Gaussian elimination, with pivots chosen in units of the tolerances, and zeros passed over."""
+    """Gaussian elimination, with pivots chosen in tolerances, and zeros passed over."""
     n = len(matrix)
     for j in range(n):
         pivot = j
