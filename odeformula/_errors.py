@@ -7,7 +7,8 @@ import functools
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 
 class OdeformulaError(ValueError):
@@ -66,6 +67,14 @@ class OdeformulaWarning(UserWarning):
     >>> with warnings.catch_warnings():
     ...     warnings.simplefilter("error", odf.OdeformulaWarning)  # a failed fit now raises
     """
+
+
+class Caution(NamedTuple):
+    """A reason not to trust a fit. Programs may rely on the `code`; the `text` may change."""
+
+    code: str
+    names: Sequence[str]
+    text: str
 
 
 def warn(message: str) -> None:

@@ -17,6 +17,8 @@ class Stacked:
 
 
 def _mapped(function: Callable[..., Array], first: Any, *others: Any) -> Any:
+    if any(other is None for other in others):  # what only some of the parts have
+        return None
     if isinstance(first, np.ndarray):
         return function(first, *others)
     if isinstance(first, list):

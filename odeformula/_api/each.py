@@ -52,12 +52,12 @@ class EachResults:
 
     @property
     def method(self) -> str:
-        """The method that ran, the same for every group."""
-        return self._fitted.recipe.method
+        """The method that ran. "ml" may replace the default in some groups: see the `table`."""
+        return "ml" if all(self._fitted.replaced) else self._fitted.recipe.method
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """A row a group: labels, estimates with their `_se`, `ssr`, `nobs`, and the outcome."""
+        """A row a group: labels, estimates with their `_se`, `ssr`, `nobs`, the outcome and `method`."""
         from .._inference.cautions.each import messages
 
         fitted = self._fitted
@@ -66,6 +66,7 @@ class EachResults:
             columns += [(name, fitted.params[:, j]), (f"{name}_se", fitted.errors[:, j])]
         columns += [("ssr", fitted.ssr), ("nobs", fitted.problem.counts.sum(axis=1))]
         columns += [("converged", fitted.estimates.converged), ("message", messages(fitted))]
+        columns += [("method", ["ml" if why else fitted.recipe.method for why in fitted.replaced])]
         # By position, as a group column may share its name with one of ours.
         frame = pd.DataFrame(dict(enumerate(values for _, values in columns)))
         return frame.set_axis([name for name, _ in columns], axis=1)

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import DataError, warn
-from .._estimators.methods import METHODS, recipe_for
+from .._estimators.methods import METHODS, Recipe, recipe_for
 from .._estimators.records import Collinear
+from .._inference.cautions.model import failure_text, idle_lines, misspelt
 from .._inference.fitted import Fitted
 from .._observations import request as arguments
 from .._observations.domains import check_domains
@@ -107,7 +108,10 @@ def ode(
         doses=doses,
         censored=censored,
     )
-    return Model(assemble(request), sources)
+    study = assemble(request)
+    for caution in idle_lines(study.system):
+        warn(caution.text)
+    return Model(study, sources)
 
 
 class Model:
@@ -142,7 +146,7 @@ class Model:
         """Estimate the parameters. No method needs start values.
 
         `method` is "bcls" by default for one complete series with parameters that enter simply,
-        and else "ml".
+        and else "ml". Where that default fails or is grossly off, the fit is by "ml", and says why.
 
         | method | options |
         |---|---|
@@ -170,7 +174,9 @@ class Model:
                 or not np.isfinite(fitted.estimates.noise).all()
             ):
                 raise self._with_slips(self._placed(fault), fitted)
-            warn(f"The fit did not converge. {fault}")
+            warn(failure_text(fitted))
+        elif fitted.direct and fitted.recipe.fallback is None and (gross := fitted.gross[0]):
+            warn(gross)
         return Results(self, fitted, _time.perf_counter() - started)
 
     def _fitted(self, method: str | None, options: dict[str, Any]) -> Fitted:
@@ -178,13 +184,14 @@ class Model:
         recipe = recipe_for(study, study.problem, method, arguments.plain(options))
         if METHODS[recipe.method].direct:
             check_domains(study)
-        return Fitted(study, study.problem, recipe, recipe.run(study.problem))
+        estimates = recipe.run(study.problem)
+        if estimates.replaced is not None and estimates.replaced[0] is not None:
+            recipe = Recipe("ml", recipe.options, None)
+        return Fitted(study, study.problem, recipe, estimates)
 
     def _with_slips(self, fault: Exception, fitted: Fitted) -> Exception:
         """The fault, with any misspelt names, which may be its cause."""
-        from .._inference.cautions.model import misspelt
-
-        return type(fault)("\n".join([str(fault), *misspelt(fitted)]))
+        return type(fault)("\n".join([str(fault), *(c.text for c in misspelt(fitted))]))
 
     def _placed(self, fault: Exception) -> Exception:
         """The fault, with the first series that lacks measurements if that may be its cause."""
@@ -202,7 +209,7 @@ class Model:
         return DataError(f"The series{series} lacks an observed name. {fault}")
 
     def fit_each(
-        self, method: str | None = None, n_jobs: int | None = 1, **options: Any
+        self, method: str | None = None, n_jobs: int | None = None, **options: Any
     ) -> EachResults:
         """Fit every group alone, on `n_jobs` workers. One that fails gets its reason in the table.
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from .._errors import Caution
 from .._inference.fitted import Fitted
 from .._types import Array
 
@@ -168,7 +169,7 @@ class Results:
         return self._noise("dispersion")
 
     @cached_property
-    def _notes(self) -> list[str]:
+    def _cautions(self) -> list[Caution]:
         from .._inference.cautions import cautions
 
         return cautions(self._fitted)
@@ -176,14 +177,24 @@ class Results:
     @property
     def notes(self) -> list[str]:
         """The cautions that the summary prints."""
-        return list(self._notes)
+        return [caution.text for caution in self._cautions]
+
+    @property
+    def cautions(self) -> pd.DataFrame:
+        """The `notes` as a table: a stable `code`, a list of the `names` concerned, and the `text`."""
+        rows = [(code, list(map(str, names)), text) for code, names, text in self._cautions]
+        return pd.DataFrame(rows, columns=["code", "names", "text"])
 
     @cached_property
     def ols(self) -> dict[str, Any]:
-        """The statsmodels OLS results behind a direct fit, by state, with our covariance."""
+        """The statsmodels OLS results behind a direct fit, by state, with our covariance.
+
+        Where "ml" replaced the default direct fit, they are that fit's, if it has any.
+        """
         from .._inference.regressions import ols_results
 
-        return ols_results(self._fitted) if self._fitted.direct else {}
+        fitted = self._model._fitted("bcls", {}) if self._fitted.replaced[0] else self._fitted
+        return ols_results(fitted) if fitted.direct else {}
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Lower and upper limits, in the columns 0 and 1.
@@ -330,7 +341,7 @@ class Results:
         replicates: int = 1000,
         kind: str = "parametric",
         seed: Any = None,
-        n_jobs: int | None = 1,
+        n_jobs: int | None = None,
     ) -> Bootstrap:
         """Refit new data about the solved curve, drawn from the noise or from the "residual"s.
 
@@ -358,7 +369,7 @@ class Results:
 
         return Profile(self._fitted, names, alpha)
 
-    def surface(self, grid: Mapping[str, Sequence[float]], n_jobs: int | None = 1) -> Surface:
+    def surface(self, grid: Mapping[str, Sequence[float]], n_jobs: int | None = None) -> Surface:
         """The sum of squares over a grid of two unknowns, with the others at their estimates.
 
         >>> import odeformula as odf

@@ -132,7 +132,7 @@ def monte_carlo(
     replicates: int = 1000,
     seed: Any = None,
     *,
-    n_jobs: int | None = 1,
+    n_jobs: int | None = None,
     observed: str | Sequence[str] | None = None,
     estimate_initial: bool | Sequence[str] = False,
     known_sigma: bool = False,
@@ -169,7 +169,10 @@ def monte_carlo(
         truth = Truth.of(request, params, usual if asked is None else list(asked))
         scatter = truth.noise(dispersion)
         study = truth.experiment(request, estimate_initial, known_sigma)
-        recipes = {label: recipe_for(study, study.problem, *how) for label, how in chosen.items()}
+        recipes = {
+            label: recipe_for(study, study.problem, how[0], how[1], lenient=True)
+            for label, how in chosen.items()
+        }
         label, true = _level_label(request.sigma), truth.unknowns_of(study)
         levels.append(montecarlo.Level(label, study, recipes, true, truth.means, scatter))
     if not levels:

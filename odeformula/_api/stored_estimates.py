@@ -13,14 +13,11 @@ from typing import Any
 import numpy as np
 
 from .._errors import DataError, FitError, listed
-from .._estimators import likelihood
 from .._estimators.methods import Method
 from .._estimators.records import Covariance, Estimates, NotUnique, Optima, blank_estimates
 from .._files.encoding import decode_array, encode_argument, encode_array
 from .._inference.fitted import Fitted
 from .._observations.study import Study
-from .._solver.solve import solved_means
-from .._stacks import take_each
 from .._types import Array
 
 _AGREEMENT = 1e-3  # relative; wide, for another machine rounds a near-singular product differently
@@ -36,9 +33,11 @@ def encode_estimates(fitted: Fitted) -> dict[str, Any]:
         "bse": _by_name(fitted.names, fitted.errors[0]),
         "nobs": int(study.problem.counts.sum()),
         "status": fitted.status[0],
+        "replaced": fitted.replaced[0] or None,
         "failure": None if fault is None else str(fault),
         "noise": {
-            n: _by_name(names, estimates.noise[0, c]) for n, (c, names) in _noisy(study).items()
+            n: _by_name(names, estimates.noise[0, c])
+            for n, (c, names) in noisy_names(study).items()
         },
         "curve_start": _by_name(study.names[fitted.count :], unknowns[fitted.count :]),
         "optima": [] if estimates.optima[0] is None else found,
@@ -50,46 +49,30 @@ def encode_estimates(fitted: Fitted) -> dict[str, Any]:
     }
 
 
-def from_format_1(stored: dict[str, Any], study: Study) -> dict[str, Any]:
-    """It had one noise parameter a name, no status, and rivals with no likelihood or starts."""
-    problem, noisy, covariance = study.problem, _noisy(study), stored["covariance"]
-    noise = {name: {noisy[name][1][0]: value} for name, value in stored["spread"].items()}
-    flat = np.any(covariance["flat_shared"]) or np.any(covariance["flat_own"])
-    status = "converged" if stored["failure"] is None else "not unique" if flat else "not converged"
-    points, optima = [stored["params"], *stored["rivals"]], []
-    if stored["rivals"]:
-        unknowns = np.array([_in_order(point, study.names) for point in points])
-        stack, near = take_each([0] * len(points), 1, problem, _decode_noise(noise, study))
-        with np.errstate(all="ignore"):
-            llf = likelihood.log_likelihood(stack, solved_means(stack, unknowns)[0], near)
-        deficits = encode_array(llf[0] - llf)
-        optima = [{"params": u, "deficit": d, "starts": 1} for u, d in zip(points, deficits)]
-    return stored | {"noise": noise, "status": status, "optima": optima, "starts": 1}
-
-
 def decode_estimates(stored: dict[str, Any], study: Study, method: Method) -> Estimates:
     problem = study.problem
     blank = blank_estimates(problem, FitError(), not method.direct)
-    unknowns = _in_order(stored["params"] | stored["curve_start"], study.names)
-    noise = _decode_noise(stored["noise"], study)
+    unknowns = in_order(stored["params"] | stored["curve_start"], study.names)
+    noise = decode_noise(stored["noise"], study)
     if not (np.isfinite(unknowns).all() and np.isfinite(noise).all() and (noise > 0).all()):
         raise DataError("an estimate is not finite")
     if stored["nobs"] != problem.counts.sum():
         raise DataError("its data is not the data that was fitted")
     if method.smooths:  # each state needs its bandwidth
-        _in_order(stored["refit_options"]["bandwidth"], [s.name for s in study.system.states])
+        in_order(stored["refit_options"]["bandwidth"], [s.name for s in study.system.states])
     fault = NotUnique if stored["status"] == "not unique" else FitError
     blank.faults[0] = None if stored["failure"] is None else fault(str(stored["failure"]))
     if rows := stored["optima"]:
         deficits, starts = (
             decode_array([r[k] for r in rows], (len(rows),)) for k in ("deficit", "starts")
         )
-        points = np.array([_in_order(row["params"], study.names) for row in rows])
+        points = np.array([in_order(row["params"], study.names) for row in rows])
         blank.optima[0] = Optima(
             points, deficits, np.array([*map(int, starts)]), int(stored["starts"])
         )
     return replace(
         blank,
+        replaced=np.array([stored["replaced"] and str(stored["replaced"])], dtype=object),
         unknowns=unknowns[None],
         noise=noise,
         covariance=_decode_covariance(stored["covariance"], study),
@@ -102,7 +85,7 @@ def decode_estimates(stored: dict[str, Any], study: Study, method: Method) -> Es
 
 def check_errors(stored: dict[str, Any], fitted: Fitted) -> None:
     """The standard errors follow from the covariance, so they show whether it was read rightly."""
-    given, found = _in_order(stored["bse"], fitted.names), fitted.errors[0, : fitted.count]
+    given, found = in_order(stored["bse"], fitted.names), fitted.errors[0, : fitted.count]
     covariance = fitted.estimates.covariance
     # Where a fit is unconverged or undetermined, an error may be mere rounding.
     flat = covariance.flat_shared.any() or covariance.flat_own.any()
@@ -128,22 +111,22 @@ def _places(stored: Sequence[str], names: Sequence[str]) -> Array:
     return np.array([places[name] for name in names], dtype=np.intp)
 
 
-def _in_order(values: Mapping[str, Any], names: Sequence[str], *shape: int) -> Array:
+def in_order(values: Mapping[str, Any], names: Sequence[str], *shape: int) -> Array:
     places = _places(list(values), names)
     return decode_array(list(values.values()), (len(names), *shape))[places]
 
 
-def _noisy(study: Study) -> dict[str, tuple[int, list[str]]]:
+def noisy_names(study: Study) -> dict[str, tuple[int, list[str]]]:
     """The place of each observed name whose noise has parameters, and their names."""
     pairs = enumerate(zip(study.system.observed, study.problem.noise.families))
     return {quantity.name: (c, family.names) for c, (quantity, family) in pairs if family.names}
 
 
-def _decode_noise(stored: dict[str, Any], study: Study) -> Array:
-    noise, noisy = np.ones(study.problem.noise.free.shape), _noisy(study)
+def decode_noise(stored: dict[str, Any], study: Study) -> Array:
+    noise, noisy = np.ones(study.problem.noise.free.shape), noisy_names(study)
     _places(list(stored), list(noisy))
     for name, (c, names) in noisy.items():
-        noise[c, : len(names)] = _in_order(stored[name], names)
+        noise[c, : len(names)] = in_order(stored[name], names)
     return noise[None]
 
 
@@ -206,6 +189,6 @@ def _encode_curve(study: Study, estimates: Estimates) -> dict[str, Any] | None:
 def _decode_curve(stored: dict[str, Any], study: Study) -> dict[str, Any]:
     (observed, states), rows = _curve_names(study), len(study.sheet.frame)
     return {
-        "means": _in_order(stored["fittedvalues"], observed, rows).T[study.rows],
-        "states": _in_order(stored["states"], states, rows).T[study.rows],
+        "means": in_order(stored["fittedvalues"], observed, rows).T[study.rows],
+        "states": in_order(stored["states"], states, rows).T[study.rows],
     }

@@ -6,6 +6,7 @@ change to what a key means, or a new key, needs a new format number and new fixt
 
 from __future__ import annotations
 
+import hashlib
 import json
 import os
 from dataclasses import replace
@@ -19,7 +20,8 @@ from .._files.encoding import decode_cell, decode_table, encode_argument, encode
 from .._inference.fitted import Fitted
 from .._observations.study import assemble
 from .arguments import make_request
-from .stored_estimates import check_errors, decode_estimates, encode_estimates, from_format_1
+from .stored_estimates import check_errors, decode_estimates, encode_estimates
+from .stored_format_1 import check_estimates, formula_of_format_1, from_format_1
 
 FORMAT = 2
 _KIND = "odeformula fit"
@@ -49,6 +51,7 @@ def dumps(fitted: Fitted) -> str:
         "results": encode_estimates(fitted),
         "tables": {k: encode_table(table) for k, table in tables.items() if table is not None},
     }
+    stored["checksum"] = _checksum(stored)
     text = _laid_out(stored, 2) + "\n"
     try:
         _restore(json.loads(text))
@@ -58,6 +61,15 @@ def dumps(fitted: Fitted) -> str:
             "Give groups and covariates labels that are text or numbers, and fit again."
         ) from None
     return text
+
+
+def _checksum(stored: dict[str, Any]) -> str:
+    """Of the model, the data and the estimates, whatever the order of keys or the spelling of numbers."""
+    results = stored["results"]
+    parts = [stored[key] for key in ("formula", "arguments", "method", "tables")]
+    parts += [results[key] for key in ("params", "noise", "curve_start", "curve", "status")]
+    plain = json.loads(json.dumps(parts), parse_int=float)
+    return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()
 
 
 def _laid_out(value: Any, levels: int, indent: str = "") -> str:
@@ -108,17 +120,24 @@ def _read(path: Any) -> dict[str, Any]:
 
 
 def _restore(stored: dict[str, Any]) -> Fitted:
+    old = stored["format"] == 1
     given, tables = dict(stored["arguments"]), stored["tables"]
     # Among the arguments, a table could be a path, and loading must open no other file.
     if unknown := (given.keys() - set(_ARGUMENTS)) | (tables.keys() - set(_TABLES)):
         raise DataError(f"it has an unknown key, {min(unknown)!r}")
     given["t0"] = decode_cell(given.get("t0"))
     given |= {name: decode_table(table) for name, table in tables.items()}
-    study = assemble(make_request(stored["formula"], **given))
+    study = assemble(
+        make_request(formula_of_format_1(stored) if old else stored["formula"], **given)
+    )
     recipe = recipe_for(study, study.problem, str(stored["method"]), stored["options"])
-    results = stored["results"] if stored["format"] > 1 else from_format_1(stored["results"], study)
+    results = from_format_1(stored["results"], study) if old else stored["results"]
     estimates = decode_estimates(results, study, METHODS[recipe.method])
     recipe_for(study, study.problem, recipe.method, estimates.settled)  # they must be its options
     fitted = Fitted(study, study.problem, recipe, estimates)
     check_errors(stored["results"], fitted)
+    if old:
+        check_estimates(fitted)
+    elif stored["checksum"] != _checksum(stored):
+        raise DataError("its model, data or estimates were changed after it was saved")
     return fitted

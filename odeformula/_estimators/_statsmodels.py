@@ -39,7 +39,7 @@ def ols_with_covariance(
 
     model = OLS(response, design, hasconst=any(str(name).endswith("(t0)") for name in design))
     model.df_resid = len(design) - design.shape[1]
-    params = model.fit(method="qr").params.to_numpy()
+    params = model.fit(method="qr" if np.isfinite(covariance).all() else "pinv").params.to_numpy()
     results = OLSResults(model, params, normalized_cov_params=model.normalized_cov_params)
     results.cov_params_default, results.cov_type = covariance, "delta method"
     results.cov_kwds = {

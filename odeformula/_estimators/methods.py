@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .. import _limits
-from .._errors import DataError, FormulaError, choices, listed
+from .._errors import DataError, FitError, FormulaError, choices, listed
 from .._observations.problem import Problem
 from .._observations.request import numbers_by_name, one_of, whole_number
 from .._observations.study import Study
@@ -21,7 +21,8 @@ from .._workers import check_jobs, seed_sequence
 from .direct.bcls import fit_integrals, integrals_of
 from .direct.quadrature import QUADRATURES
 from .direct.schemes import Scheme
-from .direct.scope import bcls_is_default, require_direct
+from .direct.scope import bcls_is_default, refusal_of
+from .fallback import with_fallback
 from .iterative.ml import fit_ml
 from .records import Estimates, blank_estimates
 
@@ -103,8 +104,21 @@ class Recipe:
     method: str
     options: dict[str, Any]  # as the user gave them
     start: Array | None  # (F, unknowns) of the stack that it was made for
+    # The unknowns' names, if "ml" may replace a direct fit that was only the default.
+    fallback: list[str] | None = None
+    refusal: FitError | None = None  # why the method cannot take the model
 
     def run(self, problem: Problem, start: Array | None = None) -> Estimates:
+        if self.refusal is not None:
+            return blank_estimates(problem, self.refusal, solved=False)
+        estimates = self._run(problem, start)
+        if self.fallback is None:
+            return estimates
+        with np.errstate(all="ignore"):
+            enough = estimates.converged.all() or ~_too_few(problem, "ml")
+            return with_fallback(problem, estimates, self.fallback, enough)
+
+    def _run(self, problem: Problem, start: Array | None) -> Estimates:
         """Fits that have too few measurements fail, and the others go on."""
         method, options = METHODS[self.method], dict(self.options)
         if self.start is not None:
@@ -126,8 +140,13 @@ class Recipe:
         return replace(estimates, settings=part.settings)
 
 
-def recipe_for(study: Study, problem: Problem, method: Any, options: Mapping[str, Any]) -> Recipe:
-    """Check a method and its options against the study's `problem`, whole or in separate fits."""
+def recipe_for(
+    study: Study, problem: Problem, method: Any, options: Mapping[str, Any], lenient: bool = False
+) -> Recipe:
+    """Check a method and its options against the study's `problem`, whole or in separate fits.
+
+    If `lenient`, a method that cannot take the model is no error: all its fits fail.
+    """
     chosen = method is None
     method = ("bcls" if bcls_is_default(problem) else "ml") if chosen else method
     if not isinstance(method, str) or method not in METHODS:
@@ -142,8 +161,12 @@ def recipe_for(study: Study, problem: Problem, method: Any, options: Mapping[str
                 + choices(name, METHODS[method].options, "options")
             )
     options = {name: _checked(name, value) for name, value in options.items() if value is not None}
-    if METHODS[method].direct:
-        require_direct(problem, method)
+    if METHODS[method].direct and (refusal := refusal_of(problem, method)):
+        if not lenient:
+            raise refusal
+        return Recipe(method, options, None, refusal=refusal)
+    if chosen and METHODS[method].direct and "quadrature" not in options:
+        return Recipe(method, options, None, study.coefficients + study.own_names)
     start = None
     if "start" in options:
         options["start"] = numbers_by_name(options["start"], "start", '{"k": 0.5}')

@@ -106,6 +106,13 @@ class Covariance(Stacked):
         own = self.of(np.eye(q, count + q, count)[None]).reshape(fits, series // fits * q)
         return np.concatenate([shared, own], axis=1)
 
+    def columns(self, places: Array) -> Array:
+        """Those (places, unknowns) of a single fit's matrix, with no need of the rest if shared."""
+        if (places >= len(self.shared[0])).any():
+            return self.dense()[places]
+        between = self.cross[..., places] + self.slope @ self.shared[0][:, places]
+        return np.hstack([self.shared[0][places], between.reshape(-1, len(places)).T])
+
     def is_flat(self) -> Array:
         """Whether each fit (F,) has a direction that the data does not determine."""
         own = self.flat_own.reshape(len(self.shared), -1).any(axis=1)
@@ -136,6 +143,8 @@ class Estimates(Stacked):
     states: Array | None = None  # (S, N, n)
     settings: dict[str, str] = field(default_factory=dict)  # for the summary
     settled: dict[str, Any] = field(default_factory=dict)  # options that refits keep to
+    screen: Array | None = None  # (F, P) see `direct.bcls.screen_of`, if that came for nothing
+    replaced: Array | None = None  # (F,) None, or why "ml" took the place of the default direct fit
 
     @property
     def converged(self) -> Array:

@@ -20,6 +20,7 @@ from .._system.compiled import Linearised
 from .._system.derivatives import derivative, symbols_in
 from .._system.expansion import monomials
 from .._system.functions import Expr, Power, Step, Where
+from .._system.roles import exponentials
 from .._system.system import TIME, System, once_per_system
 from .._types import Array
 
@@ -43,7 +44,7 @@ class _Balance:
     def __init__(self, system: System) -> None:
         states = [state.symbol for state in system.states]
         self.measured = {states[i] for i in system.measured_by}
-        self.exponentials = _exponentials(system)
+        self.exponentials = exponentials(system)
         symbols = [
             *states,
             *system.symbols,
@@ -129,23 +130,6 @@ class _Balance:
         """Whether a sum is a measured state's distance from a number, as x − 101325 is."""
         number, rest = total.as_coeff_Add()
         return bool(number) and (rest if number < 0 else -rest) in self.measured
-
-
-def _exponentials(system: System) -> dict[Expr, int | None]:
-    """Those that do not vary, each with the place of any parameter that is only a term of it."""
-    whole = [*system.rates, *system.initial.values(), *system.dose_values, *system.step_times]
-    whole += [quantity.expression for quantity in system.observed]
-    steady, found = {*system.symbols, *system.known_symbols}, dict[Expr, int | None]()
-    atoms = sorted(
-        {e for part in whole for e in part.atoms(sp.exp) if symbols_in(e) <= steady}, key=str
-    )
-    for exponential in atoms:
-        slopes = [derivative(exponential.args[0], symbol) for symbol in system.symbols]
-        bare = [j for j, slope in enumerate(slopes) if slope.is_number and slope != 0]
-        hidden = dict.fromkeys(atoms, sp.Dummy())
-        outside = frozenset().union(*(symbols_in(part.xreplace(hidden)) for part in whole))
-        found[exponential] = next((j for j in bare if system.symbols[j] not in outside), None)
-    return found
 
 
 def _constant_terms(system: System) -> list[tuple[Linearised, int, int | None]]:

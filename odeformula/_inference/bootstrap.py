@@ -53,7 +53,7 @@ def refit_recipe(fitted: Fitted) -> Recipe:
     options = fitted.recipe.options | fitted.estimates.settled | {"cov_type": "nonrobust"}
     if not fitted.direct:
         options |= {"disp": False, "n_jobs": 1, "starts": None}
-    return replace(fitted.recipe, options=options)
+    return replace(fitted.recipe, options=options, fallback=None)
 
 
 def bootstrap(

@@ -130,8 +130,13 @@ class Bands:
     def of(
         cls, fitted: Fitted, problem: Problem, quantities: Sequence[Quantity], changed: bool = False
     ) -> Bands:
-        slopes = linearised_at(problem, fitted.estimates.unknowns, quantities)[1]
         values = predicted(fitted, problem, quantities, changed)
+        if fitted.anchors is not None and not changed:
+            warn(
+                "The solution is too sensitive (chaotic) for the delta method, so it has no bands."
+            )
+            return cls(fitted, quantities, values, np.nan * values)
+        slopes = linearised_at(problem, fitted.estimates.unknowns, quantities)[1]
         errors = np.where(np.isnan(values), np.nan, standard_errors(fitted, slopes))
         return cls(fitted, quantities, values, errors)
 

@@ -37,4 +37,6 @@ def fit_each(study: Study, method: Any, options: Mapping[str, Any], n_jobs: int 
 
 
 def _fit(recipe: Recipe, problem: Problem) -> Estimates:
-    return recipe.run(problem)
+    estimates = recipe.run(problem)
+    # Batches must join, whichever methods they ended with.
+    return estimates if recipe.fallback is None else replace(estimates, means=None, states=None)

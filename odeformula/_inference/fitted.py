@@ -11,7 +11,9 @@ from scipy import special
 from .._errors import FitError
 from .._estimators import likelihood
 from .._estimators.clusters import used_series
-from .._estimators.iterative.local import check_size
+from .._estimators.fallback import GROSS, how_far, judged
+from .._estimators.iterative.judging import is_exact
+from .._estimators.iterative.local import is_too_large
 from .._estimators.iterative.ml import fit_near
 from .._estimators.methods import METHODS, Method, Recipe
 from .._estimators.records import Estimates, NotUnique, Optima
@@ -162,6 +164,37 @@ class Fitted:
     def states(self) -> Array:
         return self.solved[1] if self.estimates.states is None else self.estimates.states
 
+    @cached_property
+    def gross(self) -> list[str]:
+        """For each fit by a direct method that was asked for, the words if it is grossly off."""
+        words = [""] * self.problem.fits
+        if self.direct and self.recipe.fallback is None:
+            with np.errstate(all="ignore"):
+                gaps = judged(self.problem, self.estimates)[0][:, : self.count]
+            for f in np.flatnonzero((gaps > GROSS).any(axis=1)).tolist():
+                far = how_far(self.estimates, f, gaps[f], self.names)
+                words[f] = f'This direct fit is grossly off: it gives {far}. Use method="ml".'
+        return words
+
+    @property
+    def replaced(self) -> list[str]:
+        """For each fit, why "ml" took the place of the default direct one, if it did."""
+        reasons = self.estimates.replaced
+        return [""] * self.problem.fits if reasons is None else [text or "" for text in reasons]
+
+    @cached_property
+    def at_floor(self) -> Array:
+        """Which names (c,) of a single fit have an estimated σ that is only its floor."""
+        model, floors = self.problem.noise, likelihood.floors(self.problem)[0]
+        spare = np.sqrt(self.problem.counts.sum() / max(self.df_resid[0], 1))
+        sized = model.estimated & np.isnan(model.table("guess", 1.0)[:, 0])
+        return np.asarray(sized & (self.estimates.noise[0, :, 0] <= 1.001 * spare * floors))
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether a single fit's residuals are only rounding, or the solver's."""
+        return bool(is_exact(self.problem, self.means)[0])
+
     @property
     def has_curve(self) -> bool:
         return bool(np.isfinite(self.means[self.problem.measured]).all())
@@ -172,11 +205,9 @@ class Fitted:
         if not self.direct:
             return self
         problem, estimates = self.problem, self.estimates
-        if problem.values.size > _POLISHED_CELLS or not np.isfinite(estimates.unknowns).all():
+        if problem.values.size > _POLISHED_CELLS or is_too_large(problem):
             return None
-        try:
-            check_size(problem)
-        except FitError:
+        if not np.isfinite(estimates.unknowns).all():
             return None
         found = fit_near(problem, estimates.unknowns)
         best = Fitted(self.study, problem, Recipe("ml", {}, None), found)

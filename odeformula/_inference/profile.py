@@ -287,16 +287,16 @@ def _held_fits(fitted: Fitted, places: Array, values: Array, starts: list[_Point
     with np.errstate(all="ignore"):
         found = refit(stack, unknowns, noise, anchors)
         assert found.means is not None
-        taus = _tau(fitted, likelihood.log_likelihood(stack, found.means, found.noise))
+        taus = tau(fitted, likelihood.log_likelihood(stack, found.means, found.noise))
     done = found.at_optimum
     anchors = None if anchors is None else found.states
     return [
-        _Point(value, tau, found.unknowns[i], take(anchors, [i], count), found.noise[i], done[i])
-        for i, (value, tau) in enumerate(zip(values.tolist(), taus.tolist()))
+        _Point(value, root, found.unknowns[i], take(anchors, [i], count), found.noise[i], done[i])
+        for i, (value, root) in enumerate(zip(values.tolist(), taus.tolist()))
     ]
 
 
-def _tau(fitted: Fitted, llf: Array) -> Array:
+def tau(fitted: Fitted, llf: Array) -> Array:
     """With an estimated σ this is R's √((S − Ŝ)/s²), which follows t; else √deviance."""
     deviance, noise = 2 * (fitted.llf - llf), fitted.problem.noise
     if (noise.estimated & noise.gaussian).any() and not noise.spline:

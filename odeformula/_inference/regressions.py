@@ -95,7 +95,7 @@ def ols_results(fitted: Fitted) -> dict[str, Any]:
     degrees = float(fitted.degrees[0]) if np.isfinite(fitted.degrees[0]) else None
     for regression in scheme.plan.regressions:
         response, design = _stacked(fitted, scheme, regression, scales)
-        if not design.shape[1]:
+        if not design.shape[1] or not np.isfinite(design.to_numpy()).all():
             continue
         slopes = _slopes(fitted, regression, design.columns)
         covariance = slopes @ whole @ slopes.T

@@ -156,7 +156,16 @@ class _Parser:
         return token.span
 
     def call(self, function: Token) -> Node:
-        arguments = [self.argument()]
+        ahead = self.tokens[self.position : self.position + 2]
+        if function.text == "d" and [token.kind for token in ahead] in (
+            ["name"] * 2,
+            ["name", "quoted"],
+        ):
+            self.position += 1  # d(log X), as on a left side
+            inner = self.atom()
+            arguments = [Node("call", ahead[0].text, (inner,), ahead[0].span.to(inner.span))]
+        else:
+            arguments = [self.argument()]
         while self.take(","):
             arguments.append(self.argument())
         span = function.span.to(self.closing())

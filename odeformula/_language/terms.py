@@ -24,6 +24,7 @@ from .arithmetic import Node, parse
 from .tokens import Span, Token
 
 _CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
+_LEVEL_NAMES = {"Treatment": "reference", "Sum": "omit"}
 
 
 @dataclass(frozen=True)
@@ -196,8 +197,8 @@ def categorical(call: Node, values: Any) -> Any:
     """The values of `C(column)` or `C(column, contrast)`, boxed for patsy."""
     if len(call.args) == 1:
         return patsy.categorical.C(values)
-    choice = _unnamed(call.args[1])
-    options = [_unnamed(option) for option in choice.args]
+    choice = _unnamed(call.args[1], "contrast")
+    options = [_unnamed(option, _LEVEL_NAMES.get(choice.text, "")) for option in choice.args]
     if (
         len(call.args) > 2
         or choice.text not in _CONTRASTS
@@ -212,7 +213,10 @@ def categorical(call: Node, values: Any) -> Any:
     return patsy.categorical.C(values, getattr(patsy, choice.text)(*levels))
 
 
-def _unnamed(node: Node) -> Node:
+def _unnamed(node: Node, name: str) -> Node:
+    if node.kind == "keyword" and node.text != name:
+        known = f"The one that it takes is {name!r}." if name else "Leave it out."
+        raise node.span.error(f"There is no argument {node.text!r} here. {known}")
     return node.args[0] if node.kind == "keyword" else node
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
-from .._errors import FormulaError, choices, listed
+from .._errors import Caution, FormulaError, choices, listed
 from .._language.arithmetic import Node, parse_text
 from .._system.compiled import Compiled
 from .._system.expressions import build
@@ -83,14 +83,18 @@ def _no_sigma(what: str, family: Family | None) -> str:
     return f"{what} has no sigma, but {listed(family.names)}, which are estimated. Drop it."
 
 
-def notes_on_pooling(system: System, noise: Noise) -> list[str]:
+def notes_on_pooling(system: System, noise: Noise) -> list[Caution]:
     """The caution for one σ over scales whose units cannot agree."""
     pooled = [c for c, pool in enumerate(noise.pools) if pool == _POOL]
     if len({noise.families[c].scale.name for c in pooled}) < 2:
         return []
     return [
-        f"One sigma is pooled over {listed([system.observed[c].name for c in pooled])}, whose "
-        'noise is on different scales, so it mixes units. Drop sigma="pooled", or name one `noise`.'
+        Caution(
+            "pooled_scales",
+            [system.observed[c].name for c in pooled],
+            f"One sigma is pooled over {listed([system.observed[c].name for c in pooled])}, whose "
+            'noise is on different scales, so it mixes units. Drop sigma="pooled", or name one `noise`.',
+        )
     ]
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._errors import DataError, FormulaError, choices, listed
+from .._errors import Caution, DataError, FormulaError, choices, listed
 from .._system.system import System
 from .._types import Array
 from .clock import Clock
@@ -60,13 +60,17 @@ def _check_input_names(request: Request, system: System) -> None:
         raise DataError(f"{listed(twice)} is in both the data and the inputs table. Keep one.")
 
 
-def notes_on_unused(system: System) -> list[str]:
+def notes_on_unused(system: System) -> list[Caution]:
     """The caution for columns of the inputs table that the formula does not take."""
     used = {known.name for known in system.knowns if known.kind == "column"}
     if unused := [name for name in system.context.inputs if name not in used]:
         return [
-            f"The inputs table's column(s) {listed(unused)} went unused. A column there is read "
-            "only if it is the time, is named in `groups`, or is an input in the formula."
+            Caution(
+                "unused_input",
+                unused,
+                f"The inputs table's column(s) {listed(unused)} went unused. A column there is read "
+                "only if it is the time, is named in `groups`, or is an input in the formula.",
+            )
         ]
     return []
 

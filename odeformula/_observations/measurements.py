@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import DataError
+from .._errors import Caution, DataError
 from .._system.system import Quantity
 from .._system.transforms import IDENTITY
 from .._types import Array
@@ -22,7 +22,7 @@ _SAME = 1e-12  # a cell this close to a known initial state, relatively, only re
 
 def with_measurements(
     problem: Problem, request: Request, sheet: Sheet, groups: Groups, rows: Array, real: Array
-) -> tuple[Problem, list[str]]:
+) -> tuple[Problem, list[Caution]]:
     """The problem with its values, weights and censoring, and notes on what was assumed."""
     system = problem.system
     censored = cells.for_each_observed(request.censored, system, "censored")
@@ -81,9 +81,9 @@ def weights_about(curves: Array, problem: Problem, texts: Any, sheet: Sheet) -> 
     return cells.read_weights(sheet, problem, texts, dict(zip(columns, curves.T)))
 
 
-def _check_windows(problem: Problem, sheet: Sheet, rows: Array, real: Array) -> list[str]:
+def _check_windows(problem: Problem, sheet: Sheet, rows: Array, real: Array) -> list[Caution]:
     """Refuse a change() from before t0, and note windows that were assumed and differ."""
-    notes: list[str] = []
+    notes: list[Caution] = []
     for c, quantity in enumerate(problem.system.observed):
         if quantity.changes and problem.openings is not None:
             opens, present = problem.openings[..., c], problem.measured[..., c]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._errors import DataError
+from .._errors import Caution, DataError
 from .._system.system import System
 from .._types import Array
 from .clock import Clock
@@ -65,7 +65,7 @@ def check_doses(
         )
 
 
-def notes_on_peaks(problem: Problem, clock: Clock, groups: Groups) -> list[str]:
+def notes_on_peaks(problem: Problem, clock: Clock, groups: Groups) -> list[Caution]:
     """The caution for a series that peaks at its first bolus: likely a sample from just after."""
     system, doses = problem.system, problem.doses
     if doses is None:
@@ -84,8 +84,12 @@ def notes_on_peaks(problem: Problem, clock: Clock, groups: Groups) -> list[str]:
         if not quantity.changes and (peaks := (then > later) & np.isfinite(later)).any():
             s = int(np.argmax(peaks))
             notes.append(
-                f"{quantity.name} is higher at the dose at {clock.label(first[s])}"
-                f"{groups.named(s)} than ever after, yet a sample at a dose's time counts as taken "
-                "before the dose. If it was taken just after, give it a slightly later time."
+                Caution(
+                    "sample_at_dose",
+                    [quantity.name],
+                    f"{quantity.name} is higher at the dose at {clock.label(first[s])}"
+                    f"{groups.named(s)} than ever after, yet a sample at a dose's time counts as taken "
+                    "before the dose. If it was taken just after, give it a slightly later time.",
+                )
             )
     return notes

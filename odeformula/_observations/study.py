@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._errors import DataError
+from .._errors import Caution, DataError
 from .._system.build import build_system
 from .._system.system import System
 from .._types import Array
@@ -39,7 +39,7 @@ class Study:
     rows: Array  # (S, N) positions in the table
     real: Array  # (S, N) false in the padding
     coefficients: list[str]
-    notes: list[str]  # what was assumed of the data
+    notes: list[Caution]  # what was assumed of the data
 
     @property
     def system(self) -> System:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._errors import Caution
 from .._system.system import Quantity
 from .._types import Array
 from .problem import Problem
@@ -35,14 +36,18 @@ def openings(quantities: Sequence[Quantity], times: Array, t0: Array) -> Array |
     return np.stack(columns, axis=-1)
 
 
-def uneven_note(quantity: Quantity, lengths: Array) -> list[str]:
+def uneven_note(quantity: Quantity, lengths: Array) -> list[Caution]:
     """The caution for windows of these lengths, if they were assumed and differ."""
     if quantity.window is not None or not len(lengths) or np.ptp(lengths) <= _EVEN * lengths.max():
         return []
     return [
-        f"The rows are unevenly spaced, and each value of {quantity.name} was taken as the change "
-        f"since the previous row (or t0): windows {_span(lengths)}. If every value covers the "
-        "same length of time, state it: change(total, 1)."
+        Caution(
+            "uneven_windows",
+            [quantity.name],
+            f"The rows are unevenly spaced, and each value of {quantity.name} was taken as the change "
+            f"since the previous row (or t0): windows {_span(lengths)}. If every value covers the "
+            "same length of time, state it: change(total, 1).",
+        )
     ]
 
 

@@ -94,15 +94,8 @@ def solve(
         _depths(problem, len(infused)), _longest_steps(problem, parameters, table),
         *_steering(table, guide), rtol, steps, max(field.native.slots, *outputs), out, spent,
     )  # fmt: skip
-    code = Code(
-        *field.native.addresses,
-        field.entries,
-        field.native.columns,
-        field.amount,
-        field.thresholds,
-        p,
-    )
-    solve_batch(code, batch)
+    layout = field.entries, field.native.columns, field.amount, field.thresholds, p
+    solve_batch(Code._make(field.native.addresses + layout), batch)
     if table.terms:  # a dose with no time was passed over
         out[np.isnan(terms[:, 1 + 2 * len(system.switches) :, 0]).any(axis=1)] = np.nan
     derivatives = out[..., size:].reshape(*out.shape[:2], size, m)[:, :, :n] if slopes else None
@@ -128,6 +121,7 @@ def _depths(problem: Problem, inflows: int) -> Array:
     for shown, family in zip(system.observed_states, problem.noise.families):
         if family.scale.unitless:
             depths[shown] = _LOG_DEPTH
+    depths[system.logged_states] = _LOG_DEPTH
     depths[system.unitless] = -1.0
     return depths
 

@@ -28,7 +28,7 @@ def build_system(context: Context) -> System:
     rates, switches = [], dict[Expr, Expr]()
     for statement in statements:
         if statement.kind == "equation":
-            rates.append(_with_switches(_rate(statement, names), statement, names, switches))
+            rates.append(_with_switches(names.rate(statement.name), statement, names, switches))
         elif statement.kind == "shorthand":
             names.define(statement)
     initial = _initial(context, names)
@@ -61,15 +61,6 @@ def build_system(context: Context) -> System:
 
 # A system travels as its context, and is built again, or found in the cache, where it arrives.
 copyreg.pickle(System, lambda system: (build_system, (system.context,)))
-
-
-def _rate(equation: Statement, names: Names) -> Expr:
-    if equation.arithmetic is not None:
-        return names.arithmetic(equation.arithmetic)
-    prefix = f"{equation.name}~" if len(names.states) > 1 else ""
-    products = [sp.Mul(*[names.term(f.node) for f in term.factors]) for term in equation.terms]
-    labels = [prefix + term.label for term in equation.terms]
-    return sp.Add(*[names.parameter(label) * term for label, term in zip(labels, products)])
 
 
 def _with_switches(rate: Expr, equation: Statement, names: Names, found: dict[Expr, Expr]) -> Expr:

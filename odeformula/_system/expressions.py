@@ -154,8 +154,8 @@ def _unknown(node: Node) -> Exception:
         )
     if node.text == "d":
         return node.span.error(
-            "A derivative cannot stand on a right side. Name its right side with a shorthand; "
-            "write a second derivative as two equations, d(x) = v; d(v) = ..."
+            "d() takes a state that has an equation, as in d(X). Write a second derivative as two "
+            "equations, d(x) = v; d(v) = ..."
         )
     if node.text == "C" and node.args[0].kind == "name":
         return node.span.error(

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import sympy as sp
 
 from .. import _limits
 from .._errors import FormulaError, UnknownColumnError, choices
 from .._language.arithmetic import Node
+from .._language.statements import TRANSFORMS as LEFT_SCALES
 from .._language.statements import Statement
 from .expressions import build
 from .functions import FUNCTIONS, Expr
@@ -38,12 +40,14 @@ class Names:
                 "one model, write it once and pass `groups`."
             )
         self.states = {s.name: _state(i, s) for i, s in enumerate(equations)}
+        self.equations = {equation.name: equation for equation in equations}
+        self.rates: dict[str, Expr] = {}
         self.definitions = {s.name: s for s in statements if s.kind == "shorthand"}
         self.shorthands: dict[str, Expr] = {}
         self.windows: dict[str, set[float | None]] = {}
         self.parameters: dict[str, Expr] = {}
         self.knowns: dict[tuple[str, str], Known] = {}
-        self.opened: list[str] = []  # the shorthands being written out
+        self.opened: list[str] = []  # the shorthands and rates being written out
         self.nodes = 0
 
     def known(self, kind: str, name: str) -> Expr:
@@ -73,7 +77,7 @@ class Names:
         self._write_out(line.name, line.nodes()[0])
 
     def _build(self, node: Node, strict: bool) -> Expr:
-        expression = build(node, lambda leaf: self._leaf(leaf, strict))
+        expression = build(self._with_rates(node), lambda leaf: self._leaf(leaf, strict))
         self.nodes += size_of(expression).nodes
         if self.nodes > _limits.FORMULA_NODES:
             raise node.span.error(
@@ -81,6 +85,69 @@ class Names:
                 f"{_limits.FORMULA_NODES:,} operations here. Simplify it."
             )
         return expression
+
+    def _with_rates(self, node: Node) -> Node:
+        """With each dX/dt as d(X), unless either name has a meaning of its own."""
+        args, context = [self._with_rates(argument) for argument in node.args], self.context
+        taken = (
+            self.states,
+            self.definitions,
+            context.fixed,
+            context.columns,
+            context.inputs,
+            [context.time],
+        )
+        for i in range(len(args) - 1, 0, -1) if node.kind == "product" else ():
+            top, bottom = args[i - 1], args[i].args[0] if args[i].kind == "invert" else args[i]
+            sign = top if top.kind == "negate" else None
+            top = top.args[0] if sign else top
+            if args[i].kind != "invert" or (top.kind, bottom.span.text) != ("name", "dt"):
+                continue
+            named = any(name in names for name in (top.text, "dt") for names in taken)
+            if top.text[:1] == "d" and top.text[1:] in self.states and not named:
+                rate = Node(
+                    "call", "d", (replace(top, text=top.text[1:]),), top.span.to(bottom.span)
+                )
+                args[i - 1 : i + 1] = [replace(sign, args=(rate,)) if sign else rate]
+        return replace(node, args=tuple(args)) if args else node
+
+    def rate(self, name: str, node: Node | None = None) -> Expr:
+        """The right side of a state's equation. `node` is where another line asks for it."""
+        key, equation = f"d({name})", self.equations[name]
+        if key in self.opened:
+            circle = " -> ".join([*self.opened[self.opened.index(key) :], key])
+            raise (node.span if node else equation.left).error(
+                f"This rate is defined by itself: {circle}. Solve for it, and write that out."
+            )
+        if name not in self.rates:
+            if len(self.opened) >= _limits.NESTING:
+                raise equation.left.error(f"Rates nest past the limit of {_limits.NESTING}.")
+            self.opened.append(key)
+            self.rates[name] = self._right_side(equation)
+            self.opened.pop()
+        return self.rates[name]
+
+    def _right_side(self, equation: Statement) -> Expr:
+        if equation.arithmetic is not None:
+            return self.arithmetic(equation.arithmetic)
+        prefix = f"{equation.name}~" if len(self.states) > 1 else ""
+        products = [sp.Mul(*[self.term(f.node) for f in term.factors]) for term in equation.terms]
+        labels = [prefix + term.label for term in equation.terms]
+        return sp.Add(*[self.parameter(label) * term for label, term in zip(labels, products)])
+
+    def _rate_of(self, call: Node) -> Expr:
+        """d(X), or d(log X), whatever the scale of X's own left side."""
+        inner = call.args[0]
+        scaled = inner.kind == "call" and inner.text in LEFT_SCALES and len(inner.args) == 1
+        name = inner.args[0] if scaled else inner
+        if len(call.args) > 1 or name.kind != "name" or name.text not in self.states:
+            return None
+        state, scale = (
+            self.states[name.text],
+            TRANSFORMS[LEFT_SCALES[inner.text] if scaled else "identity"],
+        )
+        asked, own = (t.symbolic(state.symbol).diff(state.symbol) for t in (scale, state.transform))
+        return sp.simplify(asked / own) * self.rate(name.text, call)
 
     def _leaf(self, node: Node, strict: bool) -> Expr:
         name, context = node.text, self.context
@@ -116,6 +183,8 @@ class Names:
     def _call(self, node: Node) -> Expr:
         if node.text == "change":
             return self._change(node)
+        if node.text == "d" and (rate := self._rate_of(node)) is not None:
+            return rate
         timed = node.args[0].names() in (["t"], ["t0"], [self.context.time])
         if timed and node.text in self.states and node.text not in FUNCTIONS:
             raise node.span.error(
@@ -143,7 +212,7 @@ class Names:
             self.opened.pop()
 
     def _note_window(self, node: Node, windows: set[float | None]) -> None:
-        if not self.opened:
+        if not self.opened or self.opened[-1] not in self.definitions:
             raise node.span.error(
                 "change() describes a measurement, so it belongs in a shorthand for an observed "
                 "column, cases = change(total), and not in a rate or an initial state."

@@ -12,7 +12,7 @@ from .._language.statements import Statement
 from .derivatives import symbols_in
 from .functions import Expr
 from .names import Names, match_name
-from .system import Quantity, System
+from .system import Quantity, System, once_per_system
 
 # How alike a hidden state's name and an unused column's must be. Short names agree by chance:
 # S and sd score 0.67, and so do lynks and lynx.
@@ -114,6 +114,18 @@ def start_at_zero(system: System) -> list[int]:
                 f"Nothing observed tells where {states[i].name!r} starts. Give it in `initial`."
             )
     return zeroed
+
+
+@once_per_system
+def idle_parameters(system: System) -> list[str]:
+    """Those that nothing observed depends on."""
+    used = [quantity.expression for quantity in system.observed] + list(system.dose_values)
+    used += [part for i in _sources(system) for part in _drivers(system, i)]
+    symbols = frozenset().union(*map(symbols_in, used))
+    symbols = symbols.union(
+        *(symbols_in(g) for switch, g in system.switches.items() if switch in symbols)
+    )
+    return [name for name, symbol in system.parameters.items() if symbol not in symbols]
 
 
 def _written(statements: Sequence[Statement]) -> set[str]:

@@ -176,6 +176,18 @@ class System:
         return [[places[s] for s in symbols_in(q.expression) if s in places] for q in self.observed]
 
     @cached_property
+    def logged_states(self) -> list[int]:
+        """Those whose logarithm, root or inverse a shorthand or a rate takes."""
+        places, found = {state.symbol: i for i, state in enumerate(self.states)}, set[int]()
+        parts = [part for q in self.quantities for part in q.expression.atoms(sp.log, sp.Pow)]
+        for part in parts + [part for rate in self.rates for part in rate.atoms(sp.log)]:
+            held = symbols_in(part.args[0]) & places.keys()
+            whole = part.is_Pow and part.exp.is_Integer and part.exp > 0
+            if not whole and part.args[0].xreplace(dict.fromkeys(held, sp.S.Zero)) == 0:
+                found |= {places[symbol] for symbol in held}
+        return sorted(found)
+
+    @cached_property
     def forcings(self) -> frozenset[Expr]:
         """The functions of time in the rates."""
         functions = (part for rate in self.rates for part in rate.atoms(sp.Function))

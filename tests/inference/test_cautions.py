@@ -242,8 +242,9 @@ def test_a_value_before_the_first_dose_that_the_noise_cannot_explain_is_named(no
     assert odf.ode(DECAY, below, censored={"X": "low"}, **options).fit().notes == []
 
 
-def test_exact_data_raises_no_caution():
-    assert odf.ode(DECAY, decay(0)).fit("ml").notes == []
+def test_exact_data_is_told_only_that_sigma_is_its_floor():
+    assert odf.ode(DECAY, decay(0)).fit("ml").cautions["code"].tolist() == ["sigma_at_floor"]
+    assert odf.ode(DECAY, decay(1e-8)).fit("ml").notes == []
 
 
 @pytest.mark.parametrize(

@@ -161,3 +161,40 @@ def test_a_solve_that_blows_up_keeps_the_rows_before():
     curve = solved("d(X) = k*X^2", {"k": 0.2, "X(t0)": 1}, T)[0]
     assert_allclose(curve[T < 5], 1 / (1 - 0.2 * T[T < 5]), rtol=1e-7)
     assert np.isnan(curve[T > 5]).all()
+
+
+@pytest.mark.parametrize("a", [0.7, 3])
+def test_a_state_that_all_but_dies_out_grows_back_exactly(a):
+    made = odf.simulate("d(X) = where(t < 50, -a, a)*X", {"a": a}, {"X": 100}, [0, 50, 100])
+    assert_allclose(made["X"], [100, 100 * np.exp(-50 * a), 100], rtol=1e-7)
+
+
+def test_a_shorthand_may_take_the_logarithm_of_a_vanishing_state():
+    made = odf.simulate("d(X) = -X; Y = log(X)", {}, {"X": 1}, [0, 100, 400])
+    assert_allclose(made["Y"], [0, -100, -400], atol=1e-7)
+
+
+def test_a_steep_logistic_switch_has_exact_slopes():
+    def exact(t, k, tau):
+        x = 200 * (t - tau)
+        rising = np.where(x.real > 0, x, 0)
+        return -k * (rising + np.log(1 + np.exp(x - 2 * rising))) / 200
+
+    assert_matches(exact, "d(X) = -k*expit(200*(t - tau))", {"k": 2, "tau": 6}, T, initial={"X": 0})
+
+
+@pytest.mark.parametrize("n", [0.2, 0.4, 0.7])
+def test_a_decay_of_fractional_order_reaches_zero(n):
+    values, t = {"k": 3}, T
+    curve, slopes, _ = solved(f"d(X) = -k*X^{n}", values, t, 1e-8, initial={"X": 20})
+    left = np.maximum(20 ** (1 - n) - 3 * (1 - n) * t, 0)
+    assert_allclose(curve, left ** (1 / (1 - n)), atol=1e-5)
+    assert_allclose(slopes["k"], -t * left ** (n / (1 - n)), atol=0.02)
+
+
+def test_a_rate_may_be_infinite_at_the_start():
+    def exact(t, b, a):
+        return 100 * (1 - np.exp(-((t / a) ** b)))
+
+    formula = "d(X) = b/a*(t/a)^(b - 1)*(100 - X)"
+    assert_matches(exact, formula, {"b": 0.6, "a": 3}, T, initial={"X": 0})

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ class Prepared:
     sigma: Array  # (F, c)
     scales: Array  # (n, S, 1) the deviation of each equation's response
     guess: Array | None  # (F, P) from the uncorrected fit, if one was needed
+    screen: Array | None  # (F, P) from there to the one-step estimate
 
 
 def prepare(problem: Problem, quadrature: str, corrected: bool) -> Prepared:
@@ -36,7 +37,7 @@ def prepare(problem: Problem, quadrature: str, corrected: bool) -> Prepared:
     """
     scheme, noise = Integrals(problem, quadrature), problem.noise
     channels = [problem.system.measured_by[i] for i in range(len(problem.system.states))]
-    unknown, guess = noise.estimated & noise.gaussian, None
+    unknown, guess, screen = noise.estimated & noise.gaussian, None, None
     sd = np.tile(np.nan_to_num(noise.known, nan=0.1), (problem.fits, 1))
     if noise.spline or len(channels) < len(unknown):
         sd = likelihood.first_noise(problem)[..., 0]
@@ -50,7 +51,7 @@ def prepare(problem: Problem, quadrature: str, corrected: bool) -> Prepared:
         scheme.correct_for(_variances(problem, np.where(unknown, 0.0, sd), corrected))
         solution = solve_ladder(scheme, _scales(scheme, sigma), final=False)
         squares, degrees = np.zeros((2, *sd.shape))
-        squares[:, channels] = noise_squares(
+        squares[:, channels], screen = noise_squares(
             scheme, solution.parameters, sigma, for_series(rough, problem.series)
         )
         degrees[:, channels] = problem.counts[:, channels] - spent_degrees(scheme)
@@ -65,8 +66,25 @@ def prepare(problem: Problem, quadrature: str, corrected: bool) -> Prepared:
     usable = np.where(np.isnan(sd), 0.0, sd)
     scheme.correct_for(_variances(problem, usable, corrected))
     return Prepared(
-        scheme, sd, _scales(scheme, by_state(problem, np.where(usable > 0, usable, 1.0))), guess
+        scheme,
+        sd,
+        _scales(scheme, by_state(problem, np.where(usable > 0, usable, 1.0))),
+        guess,
+        screen,
     )
+
+
+def screen_of(problem: Problem, direct: Estimates) -> Array:
+    """How far (F, P) the one-step estimate lies from a direct fit's; NaN where it cannot tell."""
+    if direct.screen is not None:
+        return direct.screen
+    scheme, sd = Integrals(problem, "trapezoid"), np.nan_to_num(direct.noise[..., 0], nan=1.0)
+    scheme.correct_for(_variances(problem, sd, corrected=True))
+    rough, parameters = (
+        for_series(roughness(scheme), problem.series),
+        problem.parameters(direct.unknowns),
+    )
+    return noise_squares(scheme, parameters, by_state(problem, sd), rough)[1]
 
 
 def rough_fit(problem: Problem) -> Array:
@@ -161,7 +179,7 @@ def fit_integrals(
         cov_type,
     )
     estimates.settings["Quadrature"] = quadrature
-    return estimates
+    return replace(estimates, screen=prepared.screen if corrected else None)
 
 
 def integrals_of(

@@ -35,6 +35,18 @@ class Trapezoid:
         out[..., 0], out[..., -1] = weights[..., 0], weights[..., -1]
         return out
 
+    def errors(self, values: Array) -> Array:
+        """Roughly, each step's integral by this rule less the true one: h³f″/12, for values (S, M)."""
+        lengths, errors = self.lengths, np.zeros(self.lengths.shape)
+        slopes = np.diff(values) / lengths
+        bends = np.diff(slopes) / (lengths[:, 1:] + lengths[:, :-1])
+        bends[~np.isfinite(bends)] = 0  # no rule looks across a jump
+        errors[:, 1:] = bends
+        errors[:, :-1] += bends
+        errors[:, :: max(errors.shape[1] - 1, 1)] *= 2
+        errors *= lengths * lengths * lengths / 12
+        return errors
+
     def integrate(self, values: Array) -> Array:
         """T·values: the running integral from the first node."""
         out = np.empty(values.shape)
@@ -56,6 +68,9 @@ class Left(Trapezoid):
 
     def steps(self, values: Array, out: Array | None = None) -> Array:
         return np.multiply(values[..., :-1], self.left, out=out)
+
+    def errors(self, values: Array) -> Array:
+        return np.asarray(super().errors(values) - np.diff(values) * self.lengths / 2)
 
     def steps_transposed(self, weights: Array) -> Array:
         return np.concatenate([weights * self.left, np.zeros_like(weights[..., :1])], axis=-1)
@@ -83,6 +98,11 @@ class Spline(Trapezoid):
         out = super().steps(values, out)
         out -= self.cubes * (bends[..., :-1] + bends[..., 1:])
         return out
+
+    def errors(self, values: Array) -> Array:
+        return np.asarray(
+            super().errors(values) + self.steps(values) - Trapezoid.steps(self, values)
+        )
 
     def steps_transposed(self, weights: Array) -> Array:
         out = super().steps_transposed(weights.copy())

@@ -59,9 +59,10 @@ def obstacle(problem: Problem) -> str | None:
     return None
 
 
-def require_direct(problem: Problem, method: str) -> None:
+def refusal_of(problem: Problem, method: str) -> FitError | None:
     if reason := obstacle(problem):
-        raise FitError(f'The method "{method}" cannot take this model: {reason}. Use method="ml".')
+        return FitError(f'The method "{method}" cannot take this model: {reason}. Use method="ml".')
+    return None
 
 
 def bcls_is_default(problem: Problem) -> bool:

@@ -11,11 +11,12 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..._observations.problem import Problem
-from ..._stacks import per_fit, per_series, solve_each
+from ..._stacks import per_fit, per_series, solve_each, summed_products
 from ..._types import Array
 from .schemes import Integrals, state_families
 
 _UNMEASURED = 1e3  # an interpolated value's deviation, over the data's roughness: it is left free
+_LONG = 2.0  # a step times the fastest rate: past this, the trapezoid rule overshoots a decay
 _JITTERS = (1e-11, 1e-7, 1e-3)  # on the diagonal, for dynamics too unstable to whiten exactly
 
 
@@ -43,19 +44,30 @@ def deviations(scheme: Integrals, values: Array, sigma: Array) -> Array:
     )
 
 
-def noise_squares(scheme: Integrals, parameters: Array, sigma: Array, rough: Array) -> Array:
-    """Each state's weighted sum of squared noise (F, n); `sigma` and `rough` are (n, S, 1)."""
+def noise_squares(
+    scheme: Integrals, parameters: Array, sigma: Array, rough: Array
+) -> tuple[Array, Array]:
+    """Each state's weighted sum of squared noise (F, n); `sigma` and `rough` are (n, S, 1).
+
+    Also how far (F, P) the coefficients would move, were the steps integrated to a higher order
+    and weighed by their covariance: a one-step estimate of the maximum likelihood. It is NaN where
+    a step is too long for any rule.
+    """
     problem, grid = scheme.problem, scheme.grid
-    columns, left, right = _one_step(scheme, parameters, sigma, rough)
+    columns, left, right, coarse = _one_step(scheme, parameters, sigma, rough)
     broken = ~np.isfinite(sum(np.einsum("ijsm->s", a) for a in (left, right)))
     broken |= ~np.isfinite(np.einsum("ksmn->s", columns))
     if broken.any():
         columns[:, broken] = left[:, :, broken] = right[:, :, broken] = 0
     if (factor := _cholesky(left, right)) is None:
-        return np.full((problem.fits, len(left)), np.nan)
+        return np.full((problem.fits, len(left)), np.nan), np.full(problem.lower.shape, np.nan)[
+            :, : problem.shared
+        ]
     whitened = _divided(factor, columns, "N").reshape(*columns.shape[:2], -1).swapaxes(0, 1)
-    change = _refit(problem, whitened @ whitened.swapaxes(1, 2))
-    remainder = np.column_stack([np.ones(len(change)), -change])[:, None] @ whitened
+    changes = _refit(problem, whitened @ whitened.swapaxes(1, 2))
+    screen = np.where(per_fit(coarse | broken, problem.fits)[:, None], np.nan, changes.sum(axis=2))
+    change = problem.parameters(changes[..., 0])
+    remainder = np.column_stack([np.ones(len(change)), -change])[:, None] @ whitened[:, :-1]
     pulls = _divided(factor, remainder.reshape(columns[:1].shape), "T")[0].transpose(2, 0, 1).copy()
     noise = np.zeros(grid.values.shape)
     np.einsum("ijsm,ism->jsm", left, pulls, out=noise[..., :-1])
@@ -64,21 +76,26 @@ def noise_squares(scheme: Integrals, parameters: Array, sigma: Array, rough: Arr
     squares = np.einsum("nsm,nsm->ns", noise, noise) * sigma[..., 0] ** 2
     scatter = scheme.cells.values - grid.at_rows(grid.values)  # of replicates about their mean
     squares += np.einsum("nsr,nsr->ns", scatter * scheme.weights, scatter)
-    return per_fit(np.where(broken, np.nan, squares).T, problem.fits)
+    return per_fit(np.where(broken, np.nan, squares).T, problem.fits), screen
 
 
 def _one_step(
     scheme: Integrals, parameters: Array, sigma: Array, rough: Array
-) -> tuple[Array, Array, Array]:
-    """e, then −∂e/∂θ: (1 + p, S, steps, n). And B's blocks (n, n, S, steps) at each end."""
+) -> tuple[Array, Array, Array, Array]:
+    """e, −∂e/∂θ, and the rule's error: (2 + p, S, steps, n). B's blocks (n, n, S, steps) at each
+    end. And which series (S,) have a step that is long beside the fastest rate."""
     grid, rule = scheme.grid, scheme.rule
     rates, by_state, by_parameter = scheme.rates(parameters)
     sides, slopes = scheme.transformed(scheme.values, scheme.variances)
     sides = sides if grid.dosed is None else sides - grid.dosed
-    columns = np.empty((1 + parameters.shape[1], *rule.lengths.shape, len(sides)))
+    columns = np.empty((2 + parameters.shape[1], *rule.lengths.shape, len(sides)))
     for i, side in enumerate(sides):
         np.subtract(np.diff(side), rule.steps(rates[i]), out=columns[0, ..., i])
-        columns[1:, ..., i] = rule.steps(by_parameter[i])
+        columns[1:-1, ..., i] = rule.steps(by_parameter[i])
+        columns[-1, ..., i] = rule.errors(rates[i])
+    paces = by_state / slopes
+    paces = np.abs(np.einsum("ijsm,jism->sm", paces, paces))  # Σ λ² of the Jacobian
+    coarse = ((paces[:, 1:] + paces[:, :-1]) * rule.lengths**2 > 2 * _LONG**2).any(axis=1)
     sd = deviations(scheme, grid.values, sigma) * np.sqrt(grid.factor)
     if not grid.precision.all():
         sd = np.where(grid.precision > 0, sd, _UNMEASURED * np.maximum(rough, sd))
@@ -87,7 +104,7 @@ def _one_step(
     for i, slope in enumerate(slopes * sd):
         left[i, i] -= slope[:, :-1]
         right[i, i] += slope[:, 1:]
-    return columns, left, right
+    return columns, left, right, coarse
 
 
 def _cholesky(left: Array, right: Array) -> Array | None:
@@ -128,14 +145,15 @@ def _divided(factor: Array, columns: Array, transposed: str) -> Array:
 
 
 def _refit(problem: Problem, products: Array) -> Array:
-    """The change (S, p) of the parameters, from the products of the whitened columns."""
-    normal, pull = products[:, 1:, 1:], products[:, 1:, :1]
-    if (coding := problem.coding) is not None:
-        normal, pull = coding.swapaxes(1, 2) @ normal @ coding, coding.swapaxes(1, 2) @ pull
-    normal, pull = per_fit(normal, problem.fits), per_fit(pull, problem.fits)
+    """The coefficients' changes (F, P, 2) for the first and the last of the whitened columns."""
+    normal, right = products[:, 1:-1, 1:-1], products[:, 1:-1, :: products.shape[1] - 1]
+    if (coding := problem.coding) is None:
+        normal, right = per_fit(normal, problem.fits), per_fit(right, problem.fits)
+    else:
+        normal, right = (summed_products(coding, a, problem.fits) for a in (normal @ coding, right))
     diagonal = np.einsum("fii->fi", normal)
     diagonal += 1e-12 * diagonal + (diagonal == 0)
-    return problem.parameters(solve_each(normal, pull)[..., 0])
+    return solve_each(normal, right)
 
 
 def for_series(array: Array, series: int) -> Array:

@@ -93,4 +93,6 @@ class Layout(Stacked):
 
 def knees(problem: Problem, sizes: Array) -> Array:
     """The units of positive unknowns that are usually of these sizes."""
-    return np.where(problem.lower > 0, KNEE * problem.lower, KNEE * sizes)
+    return np.where(
+        problem.lower > 0, KNEE * np.maximum(problem.lower, 1e-100 * sizes), KNEE * sizes
+    )

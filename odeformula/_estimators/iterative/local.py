@@ -35,28 +35,32 @@ _COSTLY = 100_000  # rows × states × parameters
 _BLURRED = 0.003  # standard errors: the most that the solver's own error may be worth
 
 
-def check_size(problem: Problem) -> None:
+def is_too_large(problem: Problem) -> bool:
     system, rows = problem.system, problem.group * problem.times.shape[1]
-    n, m = len(system.states), len(system.parameters) + len(system.free)
-    if rows * n * (1 + m) > _limits.SENSITIVITIES:
+    m = len(system.parameters) + len(system.free)
+    return rows * len(system.states) * (1 + m) > _limits.SENSITIVITIES
+
+
+def check_size(problem: Problem) -> None:
+    if is_too_large(problem):
         raise FitError(
-            f"{rows:,} rows, for {n} states and {m} unknowns a series, pass the limit of "
-            f"{_limits.SENSITIVITIES:,} for rows × states × (unknowns + 1). "
-            'Fit fewer rows, or use method="bcls".'
+            f"{problem.group * problem.times.shape[1]:,} rows of {len(problem.system.states)} states "
+            f"pass the limit of {_limits.SENSITIVITIES:,} for rows × states × (a series' unknowns "
+            '+ 1). Fit fewer rows, or use method="bcls".'
         )
 
 
 def refit(
     problem: Problem,
     unknowns: Array,
-    noise: Array,
+    noise: Array | None,
     anchors: Array | None = None,
     rule: Rule = FINAL,
 ) -> Estimates:
     """The nearest optimum; by multiple shooting, if there are `anchors`: its states by row."""
     with np.errstate(all="ignore"):
         plain = Shooting.of(problem, noise)
-        objective = plain if anchors is None else MultipleShooting.like(plain, noise, anchors)
+        objective = plain if anchors is None else MultipleShooting.like(plain, plain.noise, anchors)
         return fit_from(objective, unknowns, rule, "nonrobust")
 
 

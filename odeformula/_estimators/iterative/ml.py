@@ -53,6 +53,7 @@ def fit_ml(
     """
     check_size(problem)
     options = Options(**given)  # type: ignore[arg-type]
+    options = options if problem.fits == 1 else replace(options, n_jobs=1)  # it has its own workers
     with Progress(
         options.disp if problem.fits == 1 else False, options.starts or MOST_STARTS
     ) as progress:

@@ -2,17 +2,26 @@
 
 import numpy as np
 
+from ..._errors import Caution
 from ..fitted import Fitted
-from . import direct, identifiability, model, residuals, series
+from . import direct, identifiability, intervals, model, residuals, series, signs
 
 _CHECKS = (
     model.failure,
+    model.idle,
+    direct.replaced,
+    direct.gross,
     model.impossible,
+    model.negative_counts,
+    model.floored,
     identifiability.flat,
     identifiability.weak,
+    intervals.lopsided,
     identifiability.rivals,
     identifiability.lone,
     identifiability.on_bounds,
+    signs.negative,
+    signs.negative_amounts,
     direct.bias,
     direct.drift,
     direct.uncorrected,
@@ -24,6 +33,6 @@ _CHECKS = (
 )
 
 
-def cautions(fitted: Fitted) -> list[str]:
+def cautions(fitted: Fitted) -> list[Caution]:
     with np.errstate(all="ignore"):
         return [note for check in _CHECKS for note in check(fitted)]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._errors import listed
+from ..._errors import Caution, listed
 from ..._estimators import likelihood
 from ..._estimators.direct.plan import plan_for
 from ..._estimators.direct.schemes import state_families
@@ -24,7 +24,7 @@ _DRIFTS = 1.6  # times the best curve's distance from the data
 VISIBLE = 0.02  # of the data's standard deviation
 
 
-def bias(fitted: Fitted) -> list[str]:
+def bias(fitted: Fitted) -> list[Caution]:
     """Measured by fitting data simulated from the best curve, at the same times."""
     truth = fitted.optimum or fitted
     if not (fitted.direct and fitted.count and _can_simulate(truth)):
@@ -32,8 +32,12 @@ def bias(fitted: Fitted) -> list[str]:
     shifts = _paired_shifts(fitted, truth)
     if not shifts.size:
         return [
-            "This method fails on data simulated from the fitted curve, so its bias "
-            'may be large. Use method="ml".'
+            Caution(
+                "direct_bias",
+                [],
+                "This method fails on data simulated from the fitted curve, so its bias "
+                'may be large. Use method="ml".',
+            )
         ]
     biases, values = np.abs(np.median(shifts.mean(axis=0), axis=0)), np.abs(fitted.params[0])
     without_noise = _shifts(fitted, truth, truth.means[None])[0]
@@ -51,9 +55,13 @@ def bias(fitted: Fitted) -> list[str]:
         return []
     worst = int(np.nanargmax(sizes))
     return [
-        f"The bias of this direct fit is large: about {sizes[worst]:.1f} {measure} in "
-        f"{fitted.names[worst]!r}, because {_cause(fitted, sparse[worst])}. {effect} "
-        'Use method="ml".'
+        Caution(
+            "direct_bias",
+            [fitted.names[worst]],
+            f"The bias of this direct fit is large: about {sizes[worst]:.1f} {measure} in "
+            f"{fitted.names[worst]!r}, because {_cause(fitted, sparse[worst])}. {effect} "
+            'Use method="ml".',
+        )
     ]
 
 
@@ -93,7 +101,7 @@ def _cause(fitted: Fitted, without_noise: bool) -> str:
     return "there is too much noise in the integrals"
 
 
-def drift(fitted: Fitted) -> list[str]:
+def drift(fitted: Fitted) -> list[Caution]:
     """A direct fit never solves the equations, so its curve may stray where the model fits."""
     if not fitted.direct or not fitted.has_curve or (best := fitted.optimum) is None:
         return []
@@ -106,10 +114,14 @@ def drift(fitted: Fitted) -> list[str]:
     ratio = np.sqrt(own / least)[strays].max()
     times = "over 100" if ratio > 100 else f"{'up to ' * (len(names) > 1)}{ratio:.1f}"
     return [
-        f"The solved curve drifts from the data of {listed(names)}: it lies {times} times as far "
-        "off as the model's best curve. Errors in a direct fit's estimates add up along a solve, "
-        "so this alone says nothing against its standard errors. For predictions, bands and "
-        'residuals, use method="ml".'
+        Caution(
+            "drift",
+            names,
+            f"The solved curve drifts from the data of {listed(names)}: it lies {times} times as far "
+            "off as the model's best curve. Errors in a direct fit's estimates add up along a solve, "
+            "so this alone says nothing against its standard errors. For predictions, bands and "
+            'residuals, use method="ml".',
+        )
     ]
 
 
@@ -120,10 +132,18 @@ def corrections(fitted: Fitted) -> list[Correction]:
     return plan_for(fitted.system, state_families(fitted.problem)).corrections
 
 
-def uncorrected(fitted: Fitted) -> list[str]:
-    return [
-        f"The term {fitted.system.show(correction.term)} is not smooth in a state, so that part "
-        'of it is not corrected for the noise. If the data comes near its corner, use method="ml".'
-        for correction in corrections(fitted)
-        if correction.quality == "not smooth"
-    ]
+def uncorrected(fitted: Fitted) -> list[Caution]:
+    terms = [fitted.system.show(c.term) for c in corrections(fitted) if c.quality == "not smooth"]
+    text = (
+        "The term {} is not smooth in a state, so that part of it is not corrected for the noise. "
+        'If the data comes near its corner, use method="ml".'
+    )
+    return [Caution("uncorrected_term", [term], text.format(term)) for term in terms]
+
+
+def replaced(fitted: Fitted) -> list[Caution]:
+    return [Caution("method_changed", [], text) for text in fitted.replaced if text]
+
+
+def gross(fitted: Fitted) -> list[Caution]:
+    return [Caution("direct_far_off", [], text) for text in fitted.gross if text]

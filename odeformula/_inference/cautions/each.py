@@ -29,11 +29,14 @@ def messages(fitted: Fitted) -> list[str]:
     lines = np.full(fitted.problem.fits, "", dtype=object)
     lines[[found is not None and len(found.rivals) > 0 for found in estimates.optima]] = _RIVALS
     solved = estimates.converged & ~np.isnan(fitted.ssr)
+    replaced = np.array(fitted.replaced, dtype=object)
+    direct = solved & (replaced == "")
     if fitted.direct:
         with np.errstate(all="ignore"):
-            drifts, sparse = solved & _drifts(fitted), _too_sparse(fitted, solved)
-        lines[drifts], lines[sparse] = _DRIFTS, _SPARSE
-        if (count := np.count_nonzero(drifts | sparse)) > _COMMON * len(lines):
+            drifts, sparse = direct & _drifts(fitted), _too_sparse(fitted, direct)
+        gross = np.array(fitted.gross, dtype=object)
+        lines[drifts], lines[sparse], lines[gross != ""] = _DRIFTS, _SPARSE, gross[gross != ""]
+        if (count := np.count_nonzero(drifts | sparse | (gross != ""))) > _COMMON * len(lines):
             warn(
                 f"{count} of {len(lines)} direct fits are biased or miss their data: see the "
                 'table\'s `message`. Use fit_each("ml").'
@@ -41,6 +44,7 @@ def messages(fitted: Fitted) -> list[str]:
     lines[~solved] = _UNSOLVED
     for fit in np.flatnonzero(~estimates.converged):
         lines[fit] = str(estimates.faults[fit]).split("\n")[0]
+    lines[replaced != ""] = [f"{a} {b}".strip() for a, b in zip(replaced, lines) if a]
     return list(lines)
 
 
@@ -67,6 +71,6 @@ def _biased(fitted: Fitted, index: Array) -> Mask:
     """Whether the quadrature alone, on the solved curve with no noise, moves an estimate far."""
     problem, values = fitted.problem.pick(index), fitted.params[index]
     exact = np.where(problem.measured, take(fitted.means, index, fitted.problem.fits), np.nan)
-    refits = replace(fitted.recipe, method="ls").run(replace(problem, values=exact))
+    refits = replace(fitted.recipe, method="ls", fallback=None).run(replace(problem, values=exact))
     least = np.maximum(LARGE_BIAS * fitted.errors[index], NEGLIGIBLE * np.abs(values))
     return (np.abs(refits.unknowns - values) > least).any(axis=1)

@@ -8,13 +8,16 @@ from itertools import combinations
 
 import numpy as np
 
-from ..._errors import listed
+from ..._errors import Caution, listed
+from ..._estimators import likelihood
 from ..._estimators.iterative.local import refit
 from ..._estimators.iterative.multistart import SAME
 from ..._estimators.iterative.optimiser import Rule
 from ..._stacks import take_each
+from ..._system.roles import roles
 from ..._types import Array
 from ..fitted import Fitted
+from .model import is_idle
 
 _SIMPLE = 2e-3  # how close to a simple fraction a combination's weight must be to be shown as one
 _ASIDE = 0.5  # of an estimate: a step along a ridge that is long enough to show its bend
@@ -24,21 +27,25 @@ _VAGUE = 0.6  # of an estimate: a 95% interval that reaches so far leaves even i
 _FEW_DEGREES = 10
 _SHARP = 0.1  # of a combination: a standard error within this determines it
 _BETTER = 1.25  # a ratio of standard errors that is worth a change of method
-_EXACT = 1e-10  # of the data's sum of squares: residuals that are only rounding
+_FELT = 0.1  # of the data's scatter: a change of the curve that matters
 
 
-def flat(fitted: Fitted) -> list[str]:
-    loose = np.isinf(fitted.errors[0, : fitted.count])
+def flat(fitted: Fitted) -> list[Caution]:
+    loose = np.isinf(fitted.errors[0, : fitted.count]) & ~is_idle(fitted)
     if not loose.any():
         return []
     names = [name for name, is_loose in zip(fitted.names, loose) if is_loose]
     found = _determined(fitted, loose)
     known = " and ".join(filter(None, found))
     return [
-        f"The data does not determine {listed(names)}: not identifiable. "
-        + (f"It determines {'only ' * all(found)}{known}. " if known else "")
-        + "The values shown are one choice of many. Hold one with `fixed` or "
-        "`initial`, or measure more states."
+        Caution(
+            "not_identifiable",
+            names,
+            f"The data does not determine {listed(names)}: not identifiable. "
+            + (f"It determines {'only ' * all(found)}{known}. " if known else "")
+            + "The values shown are one choice of many. Hold one with `fixed` or "
+            "`initial`, or measure more states.",
+        )
     ]
 
 
@@ -129,32 +136,51 @@ def _sum(shares: list[Fraction], names: Sequence[str]) -> str:
     )[3:]
 
 
-def weak(fitted: Fitted) -> list[str]:
+def weak(fitted: Fitted) -> list[Caution]:
     """Parameters whose standard error is a large part of the estimate.
 
     The data is blamed only for those that the best fit leaves vague too.
     """
-    if fitted.ssr[0] <= _EXACT * np.nansum(fitted.problem.values**2):
+    if fitted.is_exact:
         return []
     shares, limit = _shares(fitted), _VAGUE / fitted.critical(0.05)[0]
     places = [j for j in _magnitudes(fitted) if shares[j] > limit]
-    if not places:
+    if not (places := [j for j in places if _matters(fitted, j)]):
         return []
     best = _shares(fitted.optimum or fitted)
     by_method = [j for j in places if best[j] < min(limit, shares[j] / _BETTER)]
     by_data = [j for j in places if j not in by_method]
-    notes = [_vague(fitted, by_data)] if by_data else []
+    names = [fitted.names[j] for j in by_data]
+    notes = [Caution("barely_identifiable", names, _vague(fitted, by_data))] if by_data else []
     if by_method:
         notes.append(
-            f"This direct fit leaves {listed(fitted.names[j] for j in by_method)} vague: "
-            f"{_errors_as_shares(shares[by_method])}, against "
-            f'{_percentages(best[by_method])} by maximum likelihood. Use method="ml".'
+            Caution(
+                "direct_vague",
+                [fitted.names[j] for j in by_method],
+                f"This direct fit leaves {listed(fitted.names[j] for j in by_method)} vague: "
+                f"{_errors_as_shares(shares[by_method])}, against "
+                f'{_percentages(best[by_method])} by maximum likelihood. Use method="ml".',
+            )
         )
     return notes
 
 
 def _shares(fitted: Fitted) -> Array:
-    return np.asarray(fitted.errors[0, : fitted.count] / np.abs(fitted.params[0]))
+    """Each standard error over its estimate; for a term of an exponent, that of the exponential."""
+    factors = [roles(fitted.system).exponents.get(name, np.nan) for name in fitted.names]
+    factors = np.where(np.isnan(factors), 1 / np.abs(fitted.params[0]), factors)
+    return np.asarray(fitted.errors[0, : fitted.count] * factors)
+
+
+def _matters(fitted: Fitted, place: int) -> bool:
+    """Whether a parameter's interval alone would move the curve. If not, it is well known to be 0."""
+    best, problem = fitted.optimum or fitted, fitted.problem
+    if best.anchors is not None or not best.has_curve:
+        return True
+    slopes = best.jacobian[..., list(fitted.system.parameters).index(fitted.names[place])]
+    reach = (best.critical(0.05)[0] * fitted.errors[0, place]) ** 2
+    moves = likelihood.squares(problem, problem.values + slopes) * reach
+    return not (moves < _FELT**2 * likelihood.variation(problem)).all()
 
 
 def _percentages(shares: Array) -> str:
@@ -169,8 +195,9 @@ def _errors_as_shares(shares: Array) -> str:
 
 
 def _vague(fitted: Fitted, places: list[int]) -> str:
-    shares, known = _shares(fitted), _sharp_pairs(fitted, places)
-    needless = shares[places].max() * fitted.critical(0.05)[0] > 1  # an interval holds 0
+    plain = [j for j in places if fitted.names[j] not in roles(fitted.system).exponents]
+    shares, known = _shares(fitted), _sharp_pairs(fitted, plain)
+    needless = shares[plain].max(initial=0) * fitted.critical(0.05)[0] > 1  # an interval holds 0
     degrees = fitted.degrees[0]
     few = f", on only {degrees:.0f} degree{'s' * int(degrees > 1)} of freedom"
     return (
@@ -185,14 +212,14 @@ def _vague(fitted: Fitted, places: list[int]) -> str:
 
 
 def _magnitudes(fitted: Fitted) -> list[int]:
-    """The free parameters for which 0 is special. A contrast or a moment may well be 0."""
+    """The free parameters for which 0 is special. A contrast, level or moment may be 0."""
     system, held = fitted.system, fitted.on_bound
-    moments = [*system.step_times, *system.dose_values]
+    places = roles(system).levels | roles(system).moments
     return [
         j
         for j, name in enumerate(fitted.study.coefficients)
         if name in system.parameters
-        and not any(moment.has(system.parameters[name]) for moment in moments)
+        and name not in places
         and np.isfinite(fitted.errors[0, j])
         and not held[j]
     ]
@@ -215,7 +242,7 @@ def _sharp_pairs(fitted: Fitted, places: list[int]) -> list[str]:
     return found[:3]
 
 
-def rivals(fitted: Fitted) -> list[str]:
+def rivals(fitted: Fitted) -> list[Caution]:
     others = fitted.optima.rivals
     if not len(others) or not fitted.estimates.converged[0]:
         return []
@@ -224,26 +251,38 @@ def rivals(fitted: Fitted) -> list[str]:
         for other in others[:2]
     ]
     return [
-        f"Another optimum, distinct from this one, fits about equally well: {' and '.join(shown)}. "
-        "The standard errors describe this one only. Choose between them with `bounds`."
+        Caution(
+            "another_optimum",
+            fitted.names,
+            f"Another optimum, distinct from this one, fits about equally well: {' and '.join(shown)}. "
+            "The standard errors describe this one only. Choose between them with `bounds`.",
+        )
     ]
 
 
-def lone(fitted: Fitted) -> list[str]:
+def lone(fitted: Fitted) -> list[Caution]:
     optima = fitted.optima
     if optima.tried < 2 or optima.starts[optima.deficits < SAME].sum() > 1:
         return []
     return [
-        f"Only one of {optima.tried} starts reached this optimum, so a better one may have been "
-        "missed: see `optima`. Give a `start`, narrow the search by `bounds`, or try more `starts`."
+        Caution(
+            "optimum_reached_once",
+            [],
+            f"Only one of {optima.tried} starts reached this optimum, so a better one may have been "
+            "missed: see `optima`. Give a `start`, narrow the search by `bounds`, or try more `starts`.",
+        )
     ]
 
 
-def on_bounds(fitted: Fitted) -> list[str]:
+def on_bounds(fitted: Fitted) -> list[Caution]:
     names = [name for name, held in zip(fitted.names, fitted.on_bound) if held]
     if not names:
         return []
     return [
-        f"The estimate of {listed(names)} is on its bound, where standard errors and p-values do "
-        "not hold. Use profile(), widen the bound, or hold it with `fixed`."
+        Caution(
+            "on_bound",
+            names,
+            f"The estimate of {listed(names)} is on its bound, where standard errors and p-values do "
+            "not hold. Use profile(), widen the bound, or hold it with `fixed`.",
+        )
     ]

@@ -4,8 +4,14 @@ from __future__ import annotations
 
 import re
 
-from ..._errors import listed, nearest
+import numpy as np
+
+from ..._errors import Caution, listed, nearest
+from ..._estimators import likelihood
 from ..._estimators.clusters import ENOUGH_SERIES
+from ..._system.observed import idle_parameters
+from ..._system.system import System
+from ..._types import Array
 from ..fitted import Fitted
 
 _NOTHING = 1e-9  # of a measured value: a curve this low is 0, but for a solver's floor
@@ -13,12 +19,56 @@ _MOST_ROWS = 3
 _SHORT = 2  # letters: a name this short resembles another only by its case
 
 
-def failure(fitted: Fitted) -> list[str]:
-    fault = fitted.estimates.faults[0]
-    return [] if fault is None else [f"The fit did not converge. {fault}"]
+def failure_text(fitted: Fitted) -> str:
+    fault, loose = fitted.estimates.faults[0], np.isinf(fitted.errors[0, : fitted.count])
+    if fitted.status[0] == "not unique" and not (loose & ~is_idle(fitted)).any():
+        fault = "A line of the formula has parameters that nothing observed depends on."
+    return f"The fit did not converge. {fault}"
 
 
-def impossible(fitted: Fitted) -> list[str]:
+def failure(fitted: Fitted) -> list[Caution]:
+    if fitted.estimates.converged[0]:
+        return []
+    return [Caution(fitted.status[0].replace(" ", "_"), [], failure_text(fitted))]
+
+
+def is_idle(fitted: Fitted) -> Array:
+    """Which estimates belong to a parameter that nothing observed depends on."""
+    system, problem = fitted.system, fitted.problem
+    idle = np.array([name in idle_parameters(system) for name in system.parameters], dtype=bool)
+    return np.pad(idle[problem.owners], (0, fitted.count - problem.shared))
+
+
+def idle_lines(system: System) -> list[Caution]:
+    found, unused = [], idle_parameters(system)
+    for line in system.statements if unused else ():
+        written = {name for node in line.nodes() for name in node.names()}
+        mine = [n for n in unused if n in written or (line.terms and n.startswith(f"{line.name}~"))]
+        if mine and line.kind in ("equation", "shorthand"):
+            shown = f"{line.left.text} {'~' if line.terms else '='} {line.right.text}"
+            text = (
+                f"The line `{shown}` affects nothing that is observed, yet it adds {listed(mine)} to "
+                f"the parameters, so no data could determine them. Drop the line, use {line.name} in "
+                "another, or name a column after it."
+            )
+            found.append(Caution("unused_line", mine, text))
+    return found
+
+
+def idle(fitted: Fitted) -> list[Caution]:
+    return idle_lines(fitted.system)
+
+
+def floored(fitted: Fitted) -> list[Caution]:
+    names = [q.name for q, floor in zip(fitted.system.observed, fitted.at_floor) if floor]
+    text = (
+        f"The data of {listed(names)} is exact to rounding, so its sigma is only a floor, and the "
+        "standard errors describe no noise. If you know the noise, give `sigma`."
+    )
+    return [Caution("sigma_at_floor", names, text)] if names else []
+
+
+def impossible(fitted: Fitted) -> list[Caution]:
     """Values above 0 where the curve is 0, under a noise that shrinks with the curve."""
     problem, notes = fitted.problem, []
     values, means = problem.on_own_scale(problem.values), problem.on_own_scale(fitted.means)
@@ -31,28 +81,54 @@ def impossible(fitted: Fitted) -> list[str]:
         if len(rows) and (family.counts or family.scale.unitless) and not fitted.direct:
             places = " and in ".join(map(fitted.study.sheet.row, rows[:_MOST_ROWS]))
             notes.append(
-                f"The curve of {quantity.name} is all but 0 in {places}"
-                f"{', among others,' if len(rows) > _MOST_ROWS else ','} where the value is above "
-                "0. This noise cannot explain that, and it distorts the fit. Blank or censor such "
-                "cells, or give the model a background."
+                Caution(
+                    "impossible_value",
+                    [quantity.name],
+                    f"The curve of {quantity.name} is all but 0 in {places}"
+                    f"{', among others,' if len(rows) > _MOST_ROWS else ','} where the value is above "
+                    "0. This noise cannot explain that, and it distorts the fit. Blank or censor such "
+                    "cells, or give the model a background.",
+                )
             )
     return notes
 
 
-def curve(fitted: Fitted) -> list[str]:
+def negative_counts(fitted: Fitted) -> list[Caution]:
+    problem = fitted.problem
+    below = (problem.measured & (fitted.means < -_NOTHING * likelihood.data_sizes(problem))).any(
+        axis=(0, 1)
+    )
+    pairs = zip(fitted.system.observed, problem.noise.families, below)
+    names = [quantity.name for quantity, family, negative in pairs if family.counts and negative]
+    text = (
+        f"The curve of {listed(names)} goes below 0, which no mean of counts can, so the likelihood "
+        "and the standard errors do not hold. Write a model that stays positive."
+    )
+    return [Caution("negative_mean", names, text)] if names and not fitted.direct else []
+
+
+def curve(fitted: Fitted) -> list[Caution]:
     if not fitted.has_curve:
         return [
-            "The equations could not be solved over all the times at these estimates, so there are "
-            "no fitted values from where the solution blows up. "
-            + _negative_starts(fitted)
-            + ('Use method="ml", or check the model.' if fitted.direct else "Check the model.")
+            Caution(
+                "unsolvable",
+                [],
+                "The equations could not be solved over all the times at these estimates, so there are "
+                "no fitted values from where the solution blows up. "
+                + _negative_starts(fitted)
+                + ('Use method="ml", or check the model.' if fitted.direct else "Check the model."),
+            )
         ]
     if fitted.anchors is None:
         return []
     return [
-        "One solve from t0 strays from the fitted curve, as it does for a very sensitive (chaotic) "
-        "system. predict() restarts from the fitted states; do not trust it far beyond the last "
-        "row."
+        Caution(
+            "sensitive",
+            [],
+            "One solve from t0 strays from the fitted curve, as it does for a very sensitive (chaotic) "
+            "system. predict() restarts from the fitted states; do not trust it far beyond the last "
+            "row.",
+        )
     ]
 
 
@@ -69,7 +145,7 @@ def _negative_starts(fitted: Fitted) -> str:
     return cause + "give it in `initial`, or fit the logarithm. " if names else ""
 
 
-def misspelt(fitted: Fitted) -> list[str]:
+def misspelt(fitted: Fitted) -> list[Caution]:
     system, context, notes = fitted.system, fitted.system.context, []
     kinds = dict.fromkeys([*context.columns, *context.inputs, context.time], "column")
     kinds |= {q.name: "shorthand" if q.state is None else "state" for q in system.quantities}
@@ -77,22 +153,37 @@ def misspelt(fitted: Fitted) -> list[str]:
         name for line in system.statements if line.arithmetic for name in line.arithmetic.names()
     }
     unused = [s.name for s in system.states if not any(r.has(s.symbol) for r in system.rates)]
-    for name in (name for name in system.parameters if name in written):
+    # A name that another argument or line speaks of was meant.
+    bounds, start = fitted.study.request.bounds, fitted.recipe.options.get("start", ())
+    meant = {*(() if isinstance(bounds, str) else bounds), *start, *system.covariates}
+    for name in (name for name in system.parameters if name in written - meant):
         if close := next((known for known in kinds if _is_slip(name, known)), None):
             notes.append(
-                f"The parameter {name!r} looks like the {kinds[close]} {close!r}. If it is "
-                "misspelt, mend it: it was estimated as a constant."
+                Caution(
+                    "misspelt",
+                    [name],
+                    f"The parameter {name!r} looks like the {kinds[close]} {close!r}. If it is "
+                    "misspelt, mend it: it was estimated as a constant.",
+                )
             )
         elif state := next(
             (s for s in unused if re.fullmatch(rf"\w*[^_]{re.escape(s)}", name)), None
         ):
             notes.append(
-                f"{name!r} was read as one parameter, and the state {state!r} is in no rate. If a "
-                f"product was meant, write {name.removesuffix(state)}*{state}."
+                Caution(
+                    "misspelt",
+                    [name],
+                    f"{name!r} was read as one parameter, and the state {state!r} is in no rate. If a "
+                    f"product was meant, write {name.removesuffix(state)}*{state}.",
+                )
             )
         elif name == "pi" and re.search(r"\b(sin|cos)\(", context.formula):
             notes.append(
-                "The name 'pi' was estimated as a parameter. For the constant, write np.pi."
+                Caution(
+                    "misspelt",
+                    [name],
+                    "The name 'pi' was estimated as a parameter. For the constant, write np.pi.",
+                )
             )
     return notes
 
@@ -110,14 +201,18 @@ def _is_slip(name: str, known: str) -> bool:
     return sorted(one) == sorted(other) or nearest(one, [other], cutoff=0.74) is not None
 
 
-def assumptions(fitted: Fitted) -> list[str]:
+def assumptions(fitted: Fitted) -> list[Caution]:
     study, problem, notes = fitted.study, fitted.problem, list(fitted.study.notes)
     empty = ~problem.measured.any(axis=(1, 2))
     if empty.any():
         labels = [label for label, is_empty in zip(study.groups.labels, empty) if is_empty]
         notes.append(
-            f"The series {listed(labels)} is empty: it has no measured value, and "
-            "adds nothing to the fit."
+            Caution(
+                "empty_series",
+                labels,
+                f"The series {listed(labels)} is empty: it has no measured value, and "
+                "adds nothing to the fit.",
+            )
         )
     asked = fitted.recipe.options.get("cov_type")
     if (
@@ -126,7 +221,11 @@ def assumptions(fitted: Fitted) -> list[str]:
         and (asked == "cluster" or (asked is None and problem.group >= ENOUGH_SERIES))
     ):
         notes.append(
-            "The errors could not be clustered by series, because one series alone determines a "
-            "parameter. They assume independent noise."
+            Caution(
+                "not_clustered",
+                [],
+                "The errors could not be clustered by series, because one series alone determines a "
+                "parameter. They assume independent noise.",
+            )
         )
     return notes

@@ -11,13 +11,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from ..._errors import Caution
 from ..._estimators import likelihood
 from ..._types import Array
 from ..curves import standard_errors
 from ..fitted import Fitted
 
 LEVEL = 0.005  # of each test
-_FAINT = 1e-5  # of the data's size: residuals this small are rounding, or the solver's
+_FAINT = 3e3  # times σ's floor: residuals this small are rounding, or the solver's
 _FEWEST = 5  # residuals that are worth judging
 _CORRELATED, _SYSTEMATIC = 0.2, 0.6  # correlations of neighbours
 _SLIGHT_LEVERAGE = 0.02  # on average: not worth the solves that it takes to find
@@ -53,25 +54,29 @@ class Channel:
 
 def judged(fitted: Fitted) -> list[int]:
     """The observed names that have enough residuals, and more in them than rounding."""
-    sizes, kept = likelihood.data_sizes(fitted.problem)[0], np.isfinite(fitted.standardised)
-    largest = np.where(kept, np.abs(fitted.residuals), 0).max(axis=(0, 1))
-    return np.flatnonzero((kept.sum(axis=(0, 1)) >= _FEWEST) & (largest > _FAINT * sizes)).tolist()
+    floors, kept = likelihood.floors(fitted.problem)[0], np.isfinite(fitted.standardised)
+    largest = np.sqrt(
+        likelihood.squares(fitted.problem, fitted.means) / fitted.problem.counts.clip(1)
+    )[0]
+    return np.flatnonzero((kept.sum(axis=(0, 1)) >= _FEWEST) & (largest > _FAINT * floors)).tolist()
 
 
-def patterns(fitted: Fitted) -> list[str]:
+def patterns(fitted: Fitted) -> list[Caution]:
     best, notes = fitted.optimum or fitted, []
     for channel in _channels(best):
         suspects = _outliers(best, channel)
         rest = channel.without(suspects)
-        misfit = _misfit(fitted, best, channel)
+        texts = {"correlated_residuals": _misfit(fitted, best, channel)}
+        misfit = texts["correlated_residuals"]
         # Counts that miss their curve often need another noise as well as another model.
         if not misfit or best.problem.noise.families[channel.c].counts:
-            notes.append(_excess(best, rest))
+            texts = {"excess_noise": _excess(best, rest)} | texts
         trend = _growing_spread(best, rest) or ("" if misfit else _shrinking_spread(best, rest))
         if trend:  # large residuals at one end of the levels are then to be expected
             suspects = [i for i in suspects if _stands_out_at_its_level(channel, i)]
-        notes += [misfit, trend, _outlier_note(best, channel, suspects)]
-    return [note for note in notes if note]
+        texts |= {"uneven_spread": trend, "outlier": _outlier_note(best, channel, suspects)}
+        notes += [Caution(code, [channel.name], text) for code, text in texts.items() if text]
+    return notes
 
 
 def _channels(fitted: Fitted) -> list[Channel]:
@@ -226,14 +231,16 @@ def _outliers(fitted: Fitted, channel: Channel) -> list[int]:
         size = sizes[place] / max(np.sqrt(max(rest, 0) / degrees), least)
         if degrees >= 2 and size > _GROSS and 2 * count * special.stdtr(degrees, -size) < 2 * LEVEL:
             found = worst[:k]
-    return [place for place in found if _stands_alone(channel, place)]
+    spread = np.sqrt(np.mean(channel.without(found).studentised ** 2))
+    return [place for place in found if _above_neighbours(channel, place) > _GROSS * spread]
 
 
-def _stands_alone(channel: Channel, place: int) -> bool:
-    """Whether a residual is far from its neighbours in time, and so no part of a misfit."""
-    near = np.arange(max(place - 2, 0), min(place + 3, len(channel.values)))
-    near = near[(channel.series[near] == channel.series[place]) & (near != place)]
-    return not len(near) or bool(np.median(channel.values[near]) / channel.values[place] < 0.5)
+def _above_neighbours(channel: Channel, place: int) -> float:
+    """How far a residual stands out from those next to it in time, as no part of a misfit does."""
+    sizes = channel.studentised * np.sign(channel.values[place])
+    near = [i for i in (place - 1, place + 1) if 0 <= i < len(sizes)]
+    near = [i for i in near if channel.series[i] == channel.series[place]]
+    return float(sizes[place] - max([0, *sizes[near]]))
 
 
 def _stands_out_at_its_level(channel: Channel, place: int) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from ..._errors import Caution
 from ..._estimators import likelihood
 from ..._estimators.clusters import ENOUGH_SERIES
 from ..._types import Array
@@ -15,7 +16,7 @@ _MOST_CELLS = 1_000_000  # times the coefficients: beyond this the test would sl
 _DEPENDENT = 1e-5  # a singular value of unit columns, at the accuracy of the sensitivities
 
 
-def disagreement(fitted: Fitted) -> list[str]:
+def disagreement(fitted: Fitted) -> list[Caution]:
     problem = fitted.problem
     if problem.group < 2 or not problem.shared or fitted.estimates.clustered[0]:
         return []
@@ -26,9 +27,13 @@ def disagreement(fitted: Fitted) -> list[str]:
         return []
     few = f"With fewer than {ENOUGH_SERIES} series they are not clustered. "
     return [
-        f"The series disagree beyond the noise ({_shown(chance)}), so the shared parameters' "
-        f"standard errors may be too small. {few if problem.group < ENOUGH_SERIES else ''}"
-        "Compare the series with fit_each(), or add a covariate."
+        Caution(
+            "series_disagree",
+            fitted.study.coefficients,
+            f"The series disagree beyond the noise ({_shown(chance)}), so the shared parameters' "
+            f"standard errors may be too small. {few if problem.group < ENOUGH_SERIES else ''}"
+            "Compare the series with fit_each(), or add a covariate.",
+        )
     ]
 
 

@@ -33,6 +33,10 @@ pasted: Any = njit(inline="always", **_INNER)  # only such a function can return
 
 # Places in `Work.clock`. Times count from the last event, at ORIGIN, so a short step is not lost.
 ORIGIN, NOW, LAST, STEP, ORDER, SPACING, STEADY, STIFFNESS, RTOL, RELAXED = range(10)
+# The fate of a state since the last dose: it has sunk below its depth, and then come back.
+AFLOAT, SUNK, RISEN = range(3)
+DEEPEST = 1e-280
+SINGULAR = 1e-10  # of the time since the last jump: so short a step is closing in on a singularity
 _ROUNDING = 1e-14  # of a state: no tolerance is finer
 _SWING = 30.0  # a state is judged against at most so many times its range, not against its level
 _SLOPES = (
@@ -70,7 +74,7 @@ class Work(NamedTuple):
     matrix: Array  # (n, n)
     slots: Array
     out: Array
-    ranges: Array  # (4, n) each state's least and greatest value, expected size, and depth
+    ranges: Array  # (5, n) by state: its least and greatest value, expected size, depth, and fate
     units: Array  # (m,) a change of each column's unknown that matters
 
 
@@ -139,4 +143,6 @@ def error_norm(work: Work, new: Array) -> float:
                     least + _SLOPES * rtol * abs(values[c] * work.units[c])
                 )
                 slopes += (errors[c] * inverse[c]) ** 2
+    if work.clock[STEP] < SINGULAR * work.clock[NOW]:  # sensitivities need not be smooth there
+        slopes *= 0
     return float((states + slopes / max(m, 1)) ** 0.5)

@@ -16,7 +16,7 @@ from numba.core import event
 
 from ..._types import Array
 from . import series as one
-from .base import OPTIONS, RTOL, Code, Work, copy, fill, pasted
+from .base import DEEPEST, OPTIONS, RISEN, RTOL, Code, Work, copy, fill, pasted
 
 _INLINE_WORK = 3e7  # numbers moved by steps, about a tenth of a second, before a thread takes over
 _EXPECTED = 1e-4  # of the least amount at the start: the size expected of a state that starts at 0
@@ -53,7 +53,10 @@ class Batch(NamedTuple):
 def _solve_series(
     code: Code, work: Work, series: Any, batch: Batch, s: int, steps: int, stop: Array
 ) -> int:
-    """Choose each state's expected size, so that no unit of measurement matters, and solve."""
+    """Choose each state's expected size, so that no unit matters; solve; and count the steps.
+
+    If a state stayed far below that size, or sank past its depth and rose again, solve once more.
+    """
     start, sizes, expected, least = batch.start[s], batch.sizes[s], work.ranges[2], np.inf
     for i in range(work.n):
         for size in (abs(start[i]), sizes[i]):
@@ -61,19 +64,27 @@ def _solve_series(
     for i in range(work.n):
         size = sizes[i] if sizes[i] > 0 else least if least < np.inf else 1.0
         expected[i] = _EXPECTED * size * (start[i] == 0)
-    for _ in range(3):
+    depths, first, spent = work.ranges[3], series.running[work.n :], 0
+    copy(batch.depths, depths)
+    copy(expected, first[: work.n])
+    for attempt in range(3):
         fill(work.slots, 0.0)
         copy(batch.slots[s], work.slots[: batch.slots.shape[1]])
         work.slots[code.columns] = work.m
         one.reset(work, series, start)
-        steps, faint = one.run(code, work, series, steps, stop), False
+        left, again = one.run(code, work, series, steps, stop), False
+        spent, failed = spent + steps - left, np.isnan(series.out[-1, 0])
         for i in range(work.n):
             peak = max(-work.ranges[0, i], work.ranges[1, i])
-            if 0 < peak < _FAINT * expected[i] and sizes[i] == 0:
-                expected[i], faint = max(_EXPECTED * peak, 1e-12 * expected[i]), True
-        if not faint or np.isnan(series.out[-1, 0]):
+            if attempt and failed:  # as it was at first, it could be solved
+                depths[i], expected[i], again = batch.depths[i], first[i], attempt == 1
+            elif attempt == 0 and 0 < peak < _FAINT * expected[i] and sizes[i] == 0:
+                expected[i], again = max(_EXPECTED * peak, 1e-30 * expected[i]), not failed
+            elif attempt == 0 and work.ranges[4, i] == RISEN and depths[i] > DEEPEST:
+                depths[i], again = DEEPEST, True
+        if not again or (left < 0 and steps < batch.steps):
             break
-    return steps
+    return spent
 
 
 def _define(version: str) -> Any:
@@ -84,7 +95,6 @@ def _define(version: str) -> Any:
         n, m = len(batch.depths), batch.units.shape[1]
         rows, table, slots, small, ranges, matrix, due, order = memory
         small[0, RTOL] = batch.rtol if version else 0.0
-        copy(batch.depths, ranges[3])
         for s in range(first, len(batch.t0)):
             work = Work(
                 n, m, small[0], rows[0], rows[1], rows[2], rows[3],
@@ -96,10 +106,10 @@ def _define(version: str) -> Any:
                 batch.guide[s], batch.gains[s], batch.restart, batch.longest[s], batch.out[s],
                 due, order, small[2],
             )  # fmt: skip
-            allowed = min(quota, batch.steps)
-            batch.spent[s] = allowed - _solve_series(code, work, series, batch, s, allowed, stop)
+            allowed = max(min(quota, batch.steps), 0)
+            batch.spent[s] = _solve_series(code, work, series, batch, s, allowed, stop)
             quota -= batch.spent[s]
-            if quota < 0 or stop[0]:
+            if (quota < 0 and allowed < batch.steps) or stop[0]:
                 return s
         return len(batch.t0)
 
@@ -142,7 +152,7 @@ def _compiled(function: Any, arguments: tuple[Any, ...]) -> Any:
 def solve_batch(code: Code, batch: Batch) -> None:
     """Fill `batch.out`. Long work moves to a thread, so that this one can hear Ctrl-C."""
     n, length, events = len(batch.depths), batch.start.shape[1], batch.codes.shape[1]
-    shapes = (4, length), (9, length), (2, batch.spare), (3, n + 10), (4, n), (n, n), events
+    shapes = (4, length), (9, length), (2, batch.spare), (3, 2 * n + 10), (5, n), (n, n), events
     memory, stop = (*map(np.zeros, shapes), np.zeros(events, np.int64)), np.zeros(1, np.int64)
     with _LOCK:
         if not _loaded:

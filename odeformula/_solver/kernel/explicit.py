@@ -48,8 +48,9 @@ _STIFF = 0.7
 _TESTED = 4  # one step in so many is tested for stiffness
 
 
-@inlined
-def start(code: Code, work: Work) -> None:
+@compiled
+def start(code: Code, work: Work) -> bool:
+    """And say whether the rates are finite."""
     call(
         code.extended if work.m else code.rates,
         work.clock[ORIGIN],
@@ -57,7 +58,10 @@ def start(code: Code, work: Work) -> None:
         work.slots,
         work.table[7],
     )
-    work.clock[STEADY] = work.clock[STIFFNESS] = 0
+    work.clock[STEADY] = work.clock[STIFFNESS] = total = 0.0
+    for i in range(work.n):
+        total += abs(work.table[7, i])
+    return total < np.inf
 
 
 @inlined

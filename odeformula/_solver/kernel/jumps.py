@@ -9,7 +9,7 @@ from __future__ import annotations
 from ..._observations.problem import AMOUNT, DURATION, TIME
 from ..._types import Array
 from ..timetable import BOLUS, END, INPUT, KIND, SWITCH, TARGET
-from .base import NOW, ORIGIN, Code, Work, add, call, compiled, copy, fill, pasted, slopes_of
+from .base import NOW, ORIGIN, SUNK, Code, Work, add, call, compiled, copy, fill, pasted, slopes_of
 
 
 @compiled
@@ -66,6 +66,8 @@ def act(
         if running[target] == 0:  # else what rounding left would go on flowing
             y[target] = 0.0
             fill(row, 0.0)
+    for i in range(work.n if kind < SWITCH else 0):  # what a dose raises owes nothing to its past
+        work.ranges[4, i] *= work.ranges[4, i] != SUNK
     settle(code, work)
     if moves:
         _shift(code, work, delay, -1.0)

@@ -15,12 +15,16 @@ from ..._types import Array
 from ..timetable import END, KIND
 from . import explicit, jumps, stiff
 from .base import (
+    AFLOAT,
     LAST,
     NOW,
     ORIGIN,
     RELAXED,
+    RISEN,
+    SINGULAR,
     STEP,
     STIFFNESS,
+    SUNK,
     Code,
     Work,
     compiled,
@@ -37,6 +41,8 @@ _REMAINING = 100  # explicit steps to the next jump: fewer cost less than a stif
 # so many steps to one time, its depth is raised by this factor.
 _PATIENCE, _RELAXATION = 500, 1e3
 _SHORTEST = 1e-15  # of the time since the last jump: such a step is lost in rounding
+_BACK = 100  # times its depth: a state that has risen so far shows the errors that it had below
+_AFTER = 1e-30  # of a stretch: where it starts if a rate is infinite at its first moment
 _OVERFLOW = 1e150
 _PROBES = 4  # times in each step at which the thresholds are looked at
 
@@ -83,14 +89,16 @@ def run(code: Code, work: Work, series: Series, steps: int, stop: Array) -> int:
         until = times[row] if len(series.guide) else times[-1]
         until = min(until, due[order[event]]) if event < events else until
         end, implicit, crossed = until - now, np.bool_(False), np.int64(-1)
-        explicit.start(code, work)
+        if not explicit.start(code, work):
+            clock[NOW] = _AFTER * end
+            explicit.start(code, work)
         if clock[STEP] == 0:
             clock[STEP] = 0.01 * min(end, times[row] - now)
         while clock[NOW] < end and crossed < 0:
             steps, waited, clock[STEP] = steps - 1, waited + 1, min(clock[STEP], series.longest)
             if steps < 0 or stop[0] or not clock[STEP] > _SHORTEST * clock[NOW] + 1e-40 * end:
                 return steps
-            if waited % _PATIENCE == 0:
+            if waited % _PATIENCE == 0 or clock[STEP] < SINGULAR * clock[NOW]:
                 clock[RELAXED] *= _RELAXATION
             if not (stiff.step(code, work, end) if implicit else explicit.step(code, work, end)):
                 continue
@@ -141,6 +149,11 @@ def _note_ranges(work: Work) -> bool:
             return False
         work.ranges[0, i] = min(work.ranges[0, i], work.y[i])
         work.ranges[1, i] = max(work.ranges[1, i], work.y[i])
+        floor = work.ranges[3, i] * max(work.ranges[1, i], -work.ranges[0, i])
+        if work.ranges[4, i] == AFLOAT and abs(work.y[i]) < floor:
+            work.ranges[4, i] = SUNK
+        elif work.ranges[4, i] == SUNK and abs(work.y[i]) > _BACK * floor:
+            work.ranges[4, i] = RISEN
     return True
 
 
@@ -207,9 +220,9 @@ def _first_crossing(code: Code, work: Work, implicit: bool) -> tuple[int, float]
 @compiled
 def reset(work: Work, series: Series, start: Array) -> None:
     copy(start, work.y)
-    fill(series.running, 0.0)
+    fill(series.running[: work.n], 0.0)
     for row in range(len(series.times)):
         fill(series.out[row], np.nan)
     for i in range(work.n):
         work.ranges[0, i] = work.ranges[1, i] = start[i]
-        work.inverse[i] = np.inf
+        work.ranges[4, i], work.inverse[i] = AFLOAT, np.inf

@@ -33,6 +33,9 @@ _RECIPES: dict[Any, str] = {
     "{r}n = fcmp uno double {r}p, 0.0\n{r}b = fcmp olt double {0}, 0.0\n"
     "{r}e = fcmp ogt double {1}, 0.0\n{r}x = and i1 {r}n, {r}b\n{r}c = and i1 {r}x, {r}e\n"
     "{r} = select i1 {r}c, double 0.0, double {r}p",
+    # Held below overflow, so that the slope of a logistic function is 0 there, and not 0·∞.
+    sp.exp: "{r}c = fcmp ogt double {0}, 600.0\n{r}x = select i1 {r}c, double 600.0, double {0}\n"
+    "{r} = call double @exp(double {r}x)",
     sp.cot: "{r}t = call double @tan(double {0})\n{r} = fdiv double 1.0, {r}t",
     Atan2: "{r} = call double @atan2(double {0}, double {1})",
     Pnorm: "{r}x = fmul double {0}, -0.7071067811865476\n{r}e = call double @erfc(double {r}x)\n"

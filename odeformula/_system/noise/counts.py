@@ -11,6 +11,7 @@ from .base import Family
 # An iterate may dip to a mean of zero or less. Below this the cost goes on as a parabola,
 # which keeps it finite and pushes the mean back.
 _SMALLEST_MEAN = 1e-9
+_LEAST_VARIANCE = 0.01
 _RELATIVE_STEP = 1e-4  # of the differences that give a censored count's slopes
 
 
@@ -41,11 +42,14 @@ class Counts(Family):
         self, y: Array, mean: Array, noise: Array, side: Array | None
     ) -> tuple[Array, Array]:
         floored = np.maximum(mean, _SMALLEST_MEAN)
-        second = self.deviation(floored, noise) ** -2
-        first = (floored - y) * second
+        variance = self.deviation(floored, noise) ** 2
+        first = (floored - y) / variance
+        # The cost of a 0 is all but straight, and Fisher's 1/mean would pin a curve that crosses 0.
+        second = 1 / np.where(y > 0, variance, np.maximum(variance, _LEAST_VARIANCE))
         if side is not None:
             step = _RELATIVE_STEP * np.sqrt(floored * np.minimum(floored, 1))
             low, middle, high = (self.cost(y, floored + k * step, noise, side) for k in (-1, 0, 1))
             first = np.where(side == 0, first, (high - low) / (2 * step))
             second = np.where(side == 0, second, np.maximum(high - 2 * middle + low, 0) / step**2)
-        return first, second
+        level = (mean < floored) & (first > 0)  # only the parabola is left there
+        return np.where(level, mean - floored, first), np.where(level, 1.0, second)

@@ -100,3 +100,11 @@ def test_a_curve_at_an_estimated_time_has_the_closed_form_s_error():
     fit = odf.ode("d(X) = -k*X; Y = t*X", {"t": t, "X": x}).fit("ml")
     for asked, exact in (("X(2/k)", "Q('X(t0)')*exp(-2)"), ("Y(2/k)", "2/k*Q('X(t0)')*exp(-2)")):
         assert_allclose(fit.derive(asked), fit.derive(exact), rtol=1e-6)
+
+
+def test_a_mean_count_that_crosses_zero_pins_nothing_and_is_pointed_out():
+    data = {"t": np.linspace(0, 10, 21), "X": [3, 7, 2, 2, 1, 0, 0, 1, 0, 0, 2] + [0] * 10}
+    fit = odf.ode("d(X) = -k", data, noise="poisson").fit("ml")
+    assert (
+        fit.llf > -23.6 and fit.bse["k"] > 0.01 and "negative_mean" in fit.cautions["code"].values
+    )

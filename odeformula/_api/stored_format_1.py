@@ -1,0 +1,82 @@
+"""Reading format 1, which has no checksum: its estimates are checked by computation."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+
+from .._errors import DataError
+from .._estimators import likelihood
+from .._files.encoding import encode_array
+from .._inference.bootstrap import refit_recipe
+from .._inference.fitted import Fitted
+from .._observations.study import Study
+from .._solver.solve import Guide, observe, solve, solved_means
+from .._stacks import take_each
+from .stored_estimates import decode_noise, in_order, noisy_names
+
+# Standard errors by which a stored curve may miss ours. That release's solvers were less exact,
+# and far less where a fit did not converge.
+_ONE_SOLVE, _ROW_BY_ROW, _UNFINISHED = 1.0, 0.05, 30.0
+_REFIT = 0.05  # standard errors between a direct fit's stored estimates and ours
+
+
+def formula_of_format_1(stored: dict[str, Any]) -> str:
+    """There, dX/dt on a right side was a ratio of two parameters. A bracket keeps it so."""
+    results = stored["results"]
+    if "dt" not in results["params"]:
+        return stored["formula"]  # type: ignore[no-any-return]
+    return re.sub(r"/\s*dt\b(?!\s*(=(?!=)|~))", "/(dt)", stored["formula"])
+
+
+def from_format_1(stored: dict[str, Any], study: Study) -> dict[str, Any]:
+    """It had one noise parameter a name, no status, and rivals with no likelihood or starts."""
+    problem, noisy, covariance = study.problem, noisy_names(study), stored["covariance"]
+    noise = {name: {noisy[name][1][0]: value} for name, value in stored["spread"].items()}
+    flat = np.any(covariance["flat_shared"]) or np.any(covariance["flat_own"])
+    status = "converged" if stored["failure"] is None else "not unique" if flat else "not converged"
+    points, optima = [stored["params"], *stored["rivals"]], []
+    if stored["rivals"]:
+        unknowns = np.array([in_order(point, study.names) for point in points])
+        stack, near = take_each([0] * len(points), 1, problem, decode_noise(noise, study))
+        with np.errstate(all="ignore"):
+            llf = likelihood.log_likelihood(stack, solved_means(stack, unknowns)[0], near)
+        deficits = encode_array(llf[0] - llf)
+        optima = [{"params": u, "deficit": d, "starts": 1} for u, d in zip(points, deficits)]
+    return stored | {
+        "noise": noise,
+        "status": status,
+        "optima": optima,
+        "starts": 1,
+        "replaced": None,
+    }
+
+
+def check_estimates(fitted: Fitted) -> None:
+    problem, estimates = fitted.problem, fitted.estimates
+    with np.errstate(all="ignore"):
+        if fitted.direct:
+            gaps = refit_recipe(fitted).run(problem).unknowns - estimates.unknowns
+            allowed = _REFIT * fitted.errors + 1e-6 * np.abs(estimates.unknowns)
+            agrees = (
+                not estimates.converged[0] or (np.abs(gaps) <= allowed)[:, : fitted.count].all()
+            )
+        elif not estimates.converged[0] and fitted.status[0] != "not unique":
+            agrees = not _distance(fitted, fitted.solved[0]) > _UNFINISHED
+        elif not (agrees := _distance(fitted, fitted.solved[0]) < _ONE_SOLVE):
+            # A chaotic curve can be followed only from row to row.
+            guide = Guide(fitted.states, np.ones(problem.series))
+            means = observe(problem, solve(problem, estimates.unknowns, guide=guide))[0]
+            agrees = _distance(fitted, means) < _ROW_BY_ROW
+    if not agrees:
+        raise DataError("its estimates are not those of its model and data")
+
+
+def _distance(fitted: Fitted, means: np.ndarray) -> float:
+    """From the stored curve, in standard errors, beyond what that release's solvers could resolve."""
+    problem = fitted.problem
+    curvature = likelihood.slopes(problem, fitted.means, fitted.estimates.noise)[1]
+    gaps = np.maximum(np.abs(means - fitted.means) - 1e-6 * likelihood.data_sizes(problem), 0)
+    return float(np.sqrt(np.sum(curvature * gaps**2, where=problem.measured)))
