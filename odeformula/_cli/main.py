@@ -48,6 +48,9 @@ def _run(arguments: Sequence[str] | None) -> bool:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             flags = parse(arguments)
+            if flags.format == "csv" and hasattr(sys.stdout, "reconfigure"):
+                # Programs read it, and a console's code page would escape the names that it lacks.
+                sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
             from .commands import run  # slow to import, and --help does not need it
 
             return run(flags)

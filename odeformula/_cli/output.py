@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._api.results import Results
+from .._views.document import inert
 
 
 def _strict(value: Any) -> Any:
@@ -61,13 +62,6 @@ def as_text(table: pd.DataFrame) -> str:
     return "\n".join(line.rstrip() for line in lines)
 
 
-def _inert(cell: Any) -> Any:
-    runs = isinstance(cell, str) and (
-        cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r"))
-    )
-    return "'" + cell if runs else cell
-
-
 def as_csv(table: pd.DataFrame) -> str:
-    safe = table.astype(object).map(_inert).rename(columns=_inert)
+    safe = table.astype(object).map(inert).rename(columns=inert)
     return str(safe.to_csv(index=False, lineterminator="\n")).rstrip("\n")

@@ -6,14 +6,17 @@ import csv
 import html
 import io
 import math
+import re
 import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 _WIDTH = 78
+_NEGATIVE = re.compile(r"-((\d+\.?\d*|\.\d+)(e[+-]?\d+)?%?|inf)", re.ASCII | re.IGNORECASE)
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {"[": "{[}", "]": "{]}", "*": "{*}", "|": r"\textbar{}"}
 _LATEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "`": r"\textasciigrave{}"}
@@ -28,6 +31,14 @@ _LATEX |= {
 
 def latex(text: str) -> str:
     return "".join(_LATEX.get(character, character) for character in text)
+
+
+def inert(cell: Any) -> Any:
+    """A CSV cell that no spreadsheet runs: text that starts like a formula gets a leading `'`."""
+    runs = isinstance(cell, str) and (
+        cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r"))
+    )
+    return "'" + cell if runs and not _NEGATIVE.fullmatch(cell) else cell
 
 
 def figure(value: float, beside: float = math.inf) -> str:
@@ -192,7 +203,9 @@ class Document(Summary):  # type: ignore[misc]
             rows += [[], *table.all_rows]
         for heading, entries in self._sections.items():
             rows += [[], [f"{heading}:"], *([entry] for entry in entries)]
-        csv.writer(text := io.StringIO(), lineterminator="\n").writerows(rows)
+        csv.writer(text := io.StringIO(), lineterminator="\n").writerows(
+            map(inert, row) for row in rows
+        )
         return text.getvalue()
 
     def __repr__(self) -> str:
