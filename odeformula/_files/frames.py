@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
@@ -26,7 +27,7 @@ def as_frame(data: Any) -> pd.DataFrame:
             "data.columns = ['_'.join(map(str, name)) for name in data.columns]."
         )
     given = table.columns.tolist()
-    names = [str(name).strip() for name in given]
+    names = [unicodedata.normalize("NFC", str(name).strip()) for name in given]
     if len(set(names)) < len(names):
         repeated = [name for name, count in Counter(names).items() if count > 1]
         raise DataError(f"Several columns are called {listed(repeated)}. Give each its own name.")

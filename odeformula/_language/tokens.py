@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from dataclasses import dataclass
 
 from .. import _limits
@@ -14,7 +15,7 @@ _TOKEN = re.compile(
     r"""(?P<space>[^\S\n\r]+|\ufeff|\#[^\n\r]*)
       | (?P<end>[\n\r;])
       | (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
-      | (?P<name>[^\W\d]\w*(?:\.\w+)*)
+      | (?P<name>[^\W\d][\w\u0300-\u036f]*(?:\.\w+)*)
       | (?P<quoted>`[^`\n\r]+`)
       | (?P<string>"[^"\n\r]*"|'[^'\n\r]*')
       | (?P<operator>\*\*|<=|>=|==|!=|[-+*/^~=(),:<>&|−–×·≤≥])""",
@@ -65,6 +66,7 @@ def lines(source: str) -> list[list[Token]]:
             f"The formula has {len(source):,} characters, and the limit is "
             f"{_limits.FORMULA_CHARACTERS:,}. Name repeated parts with shorthands."
         )
+    source = unicodedata.normalize("NFC", source)  # as a table's column names are
     found: list[list[Token]] = [[]]
     opened: list[Span] = []
     position = 0
