@@ -82,7 +82,8 @@ def _command(
     method.add_argument("--cov-type", help="nonrobust or cluster")
 
     reading = parser.add_argument_group("reading the data")
-    reading.add_argument("--sheet", help="the name of a workbook's sheet")
+    reading.add_argument("--sheet", help="a workbook's sheet: its name, or its position from 0")
+    reading.add_argument("--table", help="one of several tables: its title, or its position from 0")
     reading.add_argument("--sep", help="the separator: a character, tab or space")
     reading.add_argument("--decimal", help="the decimal mark: . or ,")
     reading.add_argument("--encoding", help="if not UTF-8, UTF-16 or Windows-1252")
@@ -100,6 +101,7 @@ def _command(
         metavar="COLUMN",
         help="time and id columns, for --wide or --long",
     )
+    reading.add_argument("--plate-map", metavar="FILE", help="what each well holds: rows or grids")
 
     output = parser.add_argument_group("output")
     output.add_argument("--format", choices=("text", "json", "csv", "latex"), default="text")

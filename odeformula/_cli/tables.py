@@ -15,7 +15,7 @@ from .._types import Mask
 from . import values
 
 _NOTATION = ("decimal", "dayfirst", "encoding")  # these hold for every file
-_LAYOUT = ("sheet", "sep", "header", "wide", "long")  # and these for the data alone
+_LAYOUT = ("sheet", "sep", "header", "table", "wide", "long", "plate_map")  # the data's alone
 # In a table of doses or inputs these label no series, whatever they mean in the data.
 _OWN_COLUMNS = ("t", "time", "state", "amount", "duration")
 

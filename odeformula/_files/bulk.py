@@ -22,11 +22,14 @@ LARGE = 20_000  # characters; below this, reading cell by cell takes a few milli
 _BLOCK = 1 << 17  # characters scanned at once, to stay in the processor's cache
 _HEAD, _TAIL = 30, 5  # the lines that show the layout
 _ROWS = {"header": None, "skiprows": 1}  # pandas' options for all but the names
+# Older parsers keep 17 digits, leading zeros among them, unless asked; newer ones deprecate asking.
+_EXACT = {} if pd.to_numeric("0.00000000000000001234") else {"float_precision": "round_trip"}
 
 
 def read_regular(text: str, options: Options, name: str) -> pd.DataFrame | None:
     """The table of a file with names on line 1 and a row on every other, or else `None`."""
-    if len(text) < LARGE or options.header not in (None, 1) or ("#" in text and "\n#" in text):
+    plain = options.header in (None, 1) and options.table is None
+    if len(text) < LARGE or not plain or ("#" in text and "\n#" in text):
         return None
     try:
         # Whatever deserves a remark is left to the careful reader. Columns of mixed types are read
@@ -43,7 +46,7 @@ def _read(text: str, options: Options, name: str) -> pd.DataFrame | None:
     sep = options.sep or find_separator(sample)
     if not sep.isascii():
         return None
-    grid = arrange(split_rows(sample, sep, name), options.header, sep, name)
+    grid = arrange(split_rows(sample, sep, name), options, sep, name)
     if grid.lines != list(range(2, len(sample) + 1)):
         return None
     proven = evidence(str(cell) for cells in grid.columns.values() for cell in cells)[0]
@@ -52,7 +55,7 @@ def _read(text: str, options: Options, name: str) -> pd.DataFrame | None:
         return None
 
     def parse(**more: Any) -> pd.DataFrame:
-        common = {"skipinitialspace": True, "keep_default_na": False}
+        common = {"skipinitialspace": True, "keep_default_na": False, **_EXACT}
         pattern = r"\s+" if sep == WHITESPACE else sep
         return pd.read_csv(io.BytesIO(raw), sep=pattern, decimal=mark, **common, **more)
 

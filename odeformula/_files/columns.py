@@ -164,11 +164,9 @@ def spellings(column: Column, mark: str) -> dict[str, str]:
 
 
 def to_numbers(plain: Sequence[str]) -> list[int | float]:
-    """Numbers from Python's spelling of them, to the same last bit as `pandas.read_csv`."""
-    if all(len(text) < 19 and text.lstrip("+-").isdigit() for text in plain):
-        return [int(text) for text in plain]
-    values = pd.to_numeric(np.array([*plain, "0.5"], dtype=object), errors="coerce")[:-1].tolist()
-    return [float(text) if np.isnan(value) else value for text, value in zip(plain, values)]
+    """Integers if all are, and else the nearest floats."""
+    whole = all(len(text) < 19 and text.lstrip("+-").isdigit() for text in plain)
+    return [int(text) if whole else float(text) for text in plain]
 
 
 def _numbers(column: Column, mark: str) -> Array | None:

@@ -11,7 +11,7 @@ from .options import option
 from .remarks import warn
 
 _SAMPLE_ROWS = 300
-_SETTINGS_ROWS = 2  # more rows of numbers than this above a header are a table, not settings
+SETTINGS_ROWS = 2  # more rows of numbers than this above a header are a table, not settings
 TIME_NAME = re.compile(
     r"(t|time|elapsed|zeit|date|(second|sec|minute|min|hour|hr|day|week|month|year)s?)([\W_].*)?",
     re.IGNORECASE,
@@ -83,14 +83,14 @@ def find_header(rows: list[Row], look: Profile, name: str, unit: str) -> int:
     # Each candidate is the last row of names above some data.
     ends = zip(names, [*names[1:], len(sample)])
     candidates = [start for start, end in ends if any(start < i < end for i in data)]
-    if not candidates or sum(i < candidates[0] for i in data) > _SETTINGS_ROWS:
+    if not candidates or sum(i < candidates[0] for i in data) > SETTINGS_ROWS:
         return _numbered_header(sample, data[0], look, name, unit)
     at = candidates[0]
     for later in candidates[1:]:
         above = sum(i < later for i in data)
         apart = rows[later].line > rows[later - 1].line + 1
         new = rows[later].filled() != rows[at].filled()
-        if apart and new and above <= _SETTINGS_ROWS and above < len(data) - above:
+        if apart and new and above <= SETTINGS_ROWS and above < len(data) - above:
             at = later
     while at and _describes(rows[at], rows[at - 1], rows[at + 1], look):
         at -= 1

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from itertools import zip_longest
 
 from .._errors import DataError, listed
+from .blocks import locate
 from .cells import Cell, Row, is_word
 from .header import find_header, profile
 from .margins import is_comment, trim, uncommented
-from .options import WHITESPACE, option
+from .options import WHITESPACE, Options, option
 from .remarks import warn
 
 
@@ -19,14 +20,28 @@ class Grid:
 
     columns: dict[str, list[Cell]]
     lines: list[int]
+    unit: str  # what `lines` counts: line, row, or the column of a table that ran across
+    labels: dict[str, dict[str, Cell]]  # the rows above a plate's names, by name and then well
 
 
-def arrange(rows: list[Row], header: int | None, sep: str | None, name: str) -> Grid:
-    """The table in `rows`. `sep` is `None` for a sheet, and `header` a line's number."""
+def arrange(rows: list[Row], options: Options, sep: str | None, name: str) -> Grid:
+    """The table in `rows`. `sep` is `None` for a sheet."""
     unit = "row" if sep is None else "line"
     if not rows:
         raise DataError(f"There is no table in {name}: it is empty. Check that it was saved.")
-    names, body = _header_and_body(rows, header, sep, name, unit)
+    rows, header, turned = locate(rows, options, name, unit)
+    if turned:
+        at, sep, unit = 0, None, "column"
+    elif header is None:
+        at = _find(rows, sep, name, unit)
+    elif header in (lines := [row.line for row in rows]):
+        at = lines.index(header)
+    else:
+        raise DataError(
+            f"{option('header', int(header))} points to no names: that {unit} of {name} is "
+            f"empty. The first {unit} is 1."
+        )
+    names, body = _bare(rows[at], sep), rows[at + 1 :]
     body = trim(names, body, profile(body), name, unit) if body else body
     if not body:
         raise DataError(
@@ -38,22 +53,20 @@ def arrange(rows: list[Row], header: int | None, sep: str | None, name: str) -> 
             names = names._replace(cells=["", *names.cells])
         _check_widths(names, body, sep, name)
     columns = [list(cells) for cells in zip_longest(*(row.cells for row in body), fillvalue="")]
-    return Grid(_named(names, columns, len(body), name), [row.line for row in body])
+    labels = _labels(rows[:at], names) if header != options.header else {}
+    return Grid(_named(names, columns, len(body), name), [row.line for row in body], unit, labels)
 
 
-def _header_and_body(
-    rows: list[Row], header: int | None, sep: str | None, name: str, unit: str
-) -> tuple[Row, list[Row]]:
-    if header is not None:
-        at = next((i for i, row in enumerate(rows) if row.line == header), None)
-        if at is None:
-            raise DataError(
-                f"{option('header', int(header))} points to no names: that {unit} of {name} is "
-                f"empty. The first {unit} is 1."
-            )
-    else:
-        at = _find(rows, sep, name, unit)
-    return _bare(rows[at], sep), rows[at + 1 :]
+def _labels(above: list[Row], names: Row) -> dict[str, dict[str, Cell]]:
+    """The rows right above the names that have a name of their own, and label most columns."""
+    labels: dict[str, dict[str, Cell]] = {}
+    for distance, row in enumerate(reversed(above), 1):
+        if row.line != names.line - distance or len(row.cells) > len(names.cells):
+            break
+        own, *cells = row.filled()
+        if is_word(own) and len(cells) >= max(2, len(names.filled()) // 2):
+            labels = {str(own): dict(zip(map(str, names.cells), row.cells)), **labels}
+    return labels
 
 
 def _find(rows: list[Row], sep: str | None, name: str, unit: str) -> int:
@@ -86,11 +99,12 @@ def _has_row_names(names: Row, body: list[Row], sep: str) -> bool:
     if all(row.quoted for row in body):
         return True
     # Between commas, the cell too many may be the fraction of an unquoted 2,5.
-    return sep != "," and (all(map(is_word, first)) or _counts(first, 1))
+    return sep != "," and (all(map(is_word, first)) or _counts(first))
 
 
-def _counts(cells: list[Cell], start: int) -> bool:
-    return all(str(cell) == str(number) for number, cell in enumerate(cells, start))
+def _counts(cells: list[Cell]) -> bool:
+    """Whether the cells number the rows, from 0 or from 1."""
+    return any(all(str(c) == str(n) for n, c in enumerate(cells, start)) for start in (0, 1))
 
 
 def _check_widths(names: Row, body: list[Row], sep: str, name: str) -> None:
@@ -134,8 +148,7 @@ def _named(names: Row, columns: list[list[Cell]], size: int, name: str) -> dict[
         label = " ".join(str("" if cell is None else cell).split("\n"))
         cells = cells or [""] * size
         if not label:
-            numbering = position == 0 and (_counts(cells, 0) or _counts(cells, 1))
-            if numbering or cells.count("") == size:
+            if (position == 0 and _counts(cells)) or cells.count("") == size:
                 continue
             label = f"Unnamed: {position}"
         if label in table:

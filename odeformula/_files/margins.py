@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import re
+from functools import partial
 from itertools import pairwise
 
 from .._errors import DataError
 from .cells import Row, is_value, is_word
 from .header import Profile, shares_label, unit_share
+from .options import option
 from .remarks import warn
 
 _SPREADSHEET_ERROR = re.compile(r"#(N/?A|NV|[A-Z/0]+[!?]|#+$)", re.IGNORECASE)
@@ -34,27 +36,28 @@ def uncommented(row: Row) -> Row:
     return row._replace(cells=[first, *row.cells[1:]]) if first else row
 
 
+def left_out(rows: list[Row], reason: str, mend: str, name: str, unit: str) -> None:
+    if rows:
+        more = f" and {len(rows) - 1} more" if len(rows) > 1 else ""
+        place = f"{unit} {rows[0].line} of {name} ({rows[0].shown()}){more}"
+        warn(f"Left out {place}, as {reason}. {mend}")
+
+
 def trim(header: Row, body: list[Row], look: Profile, name: str, unit: str) -> list[Row]:
     """The rows of data among those below the header."""
-
-    def left_out(rows: list[Row], reason: str, mend: str) -> None:
-        if rows:
-            more = f" and {len(rows) - 1} more" if len(rows) > 1 else ""
-            place = f"{unit} {rows[0].line} of {name} ({rows[0].shown()}){more}"
-            warn(f"Left out {place}, as {reason}. {mend}")
-
+    say = partial(left_out, name=name, unit=unit)
     body, silenced = _without_comments(body, look)
-    left_out(silenced, "# starts a comment", "If it is data, remove the #.")
+    say(silenced, "# starts a comment", "If it is data, remove the #.")
     if not look.numeric:
         return body
     start = 0
     while start + 1 < len(body) and _is_units(body[start], body[start + 1], look):
         start += 1
     odd = [row for row in body[:start] if unit_share(row) < 1 / 2]
-    left_out(odd, "words right under the column names are taken for units", "Check that it is.")
+    say(odd, "words right under the column names are taken for units", "Check that it is.")
     end = _end_of_data(body, start, look)
     numbers = [row for row in body[end:] if look.values(row)]
-    left_out(numbers, "it looks like a total or a note", "If it is data, give it another label.")
+    say(numbers, "it looks like a total or a note", "If it is data, give it another label.")
     _refuse_second_table(header, body[start:end], look, name, unit)
     return body[start:end]
 
@@ -116,6 +119,6 @@ def _refuse_second_table(header: Row, body: list[Row], look: Profile, name: str,
             apart and look.is_names(row) and (look.words(row) > 1 or row.filled() == names)
         ):
             raise DataError(
-                f"{unit.title()} {row.line} of {name} ({row.shown()}) starts a second table. Keep "
-                "one table to a file or sheet, with a column that tells the series apart."
+                f"{unit.title()} {row.line} of {name} ({row.shown()}) starts a second table. Choose "
+                f"one with {option('table', 0)} and no header, or join them."
             )

@@ -27,6 +27,8 @@ class Options:
     encoding: str | None = None
     dayfirst: bool | None = None
     header: int | None = None
+    table: str | int | None = None
+    wide: str | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.sep, str):
@@ -34,6 +36,10 @@ class Options:
         sep, header = self.sep, self.header
         demands = {
             "sheet": (isinstance(self.sheet, str) or _whole(self.sheet), "a name or a position"),
+            "table": (
+                (isinstance(self.table, str) or _whole(self.table)) and header is None,
+                "a title or a position, without header (--header)",
+            ),
             "sep": (
                 isinstance(sep, str) and len(sep) == 1 and sep not in '"\r\n\0',
                 'one character, "tab" or "space"',
@@ -54,6 +60,16 @@ class Options:
 
 def _whole(value: object) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def position(wanted: str | int, titles: list[str]) -> int | None:
+    """Where the one title is that `wanted` names. Text is first a title, a number first a place."""
+    text = str(wanted).strip()
+    place = [at for at in range(len(titles)) if str(at) == text]
+    exact = [at for at, title in enumerate(titles) if title == wanted]
+    alike = [at for at, title in enumerate(titles) if title.strip().casefold() == text.casefold()]
+    found = (exact or alike or place) if isinstance(wanted, str) else (place or alike)
+    return found[0] if len(found) == 1 else None
 
 
 def option(name: str, value: str | int) -> str:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from .._errors import DataError
-from . import bulk, workbook
+from . import bulk, plates, workbook
+from .cells import Row, as_cell
 from .columns import Column, interpret
 from .delimited import declared_separator, find_separator, split_rows
 from .frames import as_frame
@@ -29,11 +31,13 @@ def read(
     encoding: str | None = None,
     dayfirst: bool | None = None,
     header: int | None = None,
+    table: str | int | None = None,
     wide: str | None = None,
     long: Sequence[str] | None = None,
     keep: str | Sequence[str] | None = None,
+    plate_map: Any = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, whitespace or xlsx table as it was saved.
+    """Read a CSV, TSV, whitespace, xlsx, xls or ods table as it was saved.
 
     The separator, decimal mark, encoding and header are found from the file. Where it can be
     read in two ways, the message names the option that settles it.
@@ -54,6 +58,8 @@ def read(
         Whether 03/04/2020 is in April.
     header
         The line, or the sheet's row, that holds the column names, counted from 1.
+    table
+        One of several tables in the file or sheet: its title, or its position from 0.
     wide
         What a table with a column for each well measures. The wells become rows, in the columns
         `well` and this one.
@@ -62,6 +68,8 @@ def read(
         a column. Replicates keep their own rows.
     keep
         With `wide` or `long`: the time column and any others that stay as they are.
+    plate_map
+        A file or table that describes the wells: a row for each well, or grids like the plate.
 
     Examples
     --------
@@ -74,57 +82,95 @@ def read(
     2     0   A2  0.06
     3     1   A2   NaN
     """
-    options = Options(sheet, sep, decimal, encoding, dayfirst, header)
-    table = reshape(_table(source, options), wide, long, keep)
+    options = Options(sheet, sep, decimal, encoding, dayfirst, header, table, wide)
+    frame = read_numbered(source, long=long, keep=keep, plate_map=plate_map, **vars(options))
     untouched = not _is_file(source) and wide is None and long is None
-    return table if untouched else table.reset_index(drop=True)
+    return frame if untouched else frame.reset_index(drop=True)
 
 
 def read_numbered(
-    source: Any,
-    *,
-    wide: str | None = None,
-    long: Sequence[str] | None = None,
-    keep: str | Sequence[str] | None = None,
-    **options: Any,
+    source: Any, *, long: Any = None, keep: Any = None, plate_map: Any = None, **stated: Any
 ) -> pd.DataFrame:
     """As `read`, with a file's rows indexed by "line": where each starts, counted from 1."""
-    return reshape(_table(source, Options(**options)), wide, long, keep)
+    options = Options(**stated)
+    table, labels = _table(source, options)
+    table = reshape(table, options.wide, long, keep)
+    if options.wide is not None and labels:
+        table = plates.with_labels(table, labels, options)
+    if plate_map is not None:
+        notation = Options(
+            decimal=options.decimal, encoding=options.encoding, dayfirst=options.dayfirst
+        )
+        table = plates.join(table, _plate_map(plate_map, notation))
+    return table
 
 
 def _is_file(source: Any) -> bool:
     return isinstance(source, str | os.PathLike) or callable(getattr(source, "read", None))
 
 
-def _table(source: Any, options: Options) -> pd.DataFrame:
+def _table(source: Any, options: Options) -> tuple[pd.DataFrame, plates.ByWell]:
     if not _is_file(source):
-        return _from_memory(as_frame(source), options)
+        return _from_memory(as_frame(source), options), {}
+    content, name, options = _content(source, options)
+    table = bulk.read_regular(content, options, name) if isinstance(content, str) else None
+    if table is not None:
+        return table, {}
+    return _interpreted(*_rows(content, options, name), options, name)
+
+
+def _content(source: Any, options: Options) -> tuple[str | list[Row], str, Options]:
+    """A file's text or a sheet's rows, its name, and the options with any that it declares."""
     content, name = fetch(source)
-    if isinstance(content, bytes) and content.startswith(workbook.SIGNATURE):
-        rows, name = workbook.sheet_rows(content, options.sheet, name)
-        sep, unit = None, "row"
-    else:
-        text, declared = declared_separator(decode(content, options.encoding, name))
-        _refuse_unused(options, ["sheet"], f"{name} is text, not a workbook")
-        table = bulk.read_regular(text, options, name)
-        if table is not None:
-            return table
-        lines = text.split("\n")
-        sep, unit = options.sep or declared or find_separator(lines), "line"
-        rows = split_rows(lines, sep, name)
-    grid = arrange(rows, options.header, sep, name)
+    if isinstance(content, bytes) and content.startswith(workbook.SIGNATURES):
+        return *workbook.sheet_rows(content, options.sheet, name), options
+    text, declared = declared_separator(decode(content, options.encoding, name))
+    _refuse_unused(options, ["sheet"], f"{name} is text, not a workbook")
+    return text, name, replace(options, sep=options.sep or declared)
+
+
+def _rows(content: str | list[Row], options: Options, name: str) -> tuple[list[Row], str | None]:
+    if not isinstance(content, str):
+        return content, None
+    lines = content.split("\n")
+    sep = options.sep or find_separator(lines)
+    return split_rows(lines, sep, name), sep
+
+
+def _interpreted(
+    rows: list[Row], sep: str | None, options: Options, name: str
+) -> tuple[pd.DataFrame, plates.ByWell]:
+    grid = arrange(rows, options, sep, name)
 
     def place(row: int) -> str:
-        return f"{unit} {grid.lines[row]} of {name}"
+        return f"{grid.unit} {grid.lines[row]} of {name}"
 
     columns = [Column.of(label, cells, place) for label, cells in grid.columns.items()]
     table = pd.DataFrame(interpret(columns, options, sep, frozenset()))
-    return table.set_axis(pd.Index(grid.lines, name="line"))
+    if grid.unit != "column":
+        table.index = pd.Index(grid.lines, name="line")
+    return table, grid.labels
+
+
+def _plate_map(source: Any, options: Options) -> pd.DataFrame:
+    if _is_file(source):
+        content, name, options = _content(source, options)
+        rows, sep = _rows(content, options, name)
+        grids = plates.grids(rows, options, sep, name)
+        return _interpreted(rows, sep, options, name)[0] if grids is None else grids
+    table = as_frame(source)
+    table = table.reset_index(drop=table.index.dtype.kind == "i" and table.index.name != "well")
+    cells = enumerate([table.columns, *table.to_numpy(object)])
+    rows = [row for line, values in cells if (row := Row(line, [*map(as_cell, values)])).filled()]
+    grids = plates.grids(rows, options, None, "the plate map")
+    return table if grids is None else grids
 
 
 def _from_memory(table: pd.DataFrame, options: Options) -> pd.DataFrame:
     """The table itself; `decimal` or `dayfirst` has its text read as a file's would be."""
-    _refuse_unused(options, ["sheet", "sep", "encoding", "header"], "this table is in memory")
+    _refuse_unused(
+        options, ["sheet", "sep", "encoding", "header", "table"], "this table is in memory"
+    )
     if options.decimal is not None or options.dayfirst is not None:
         texts = [label for label in table if pd.api.types.is_string_dtype(table[label].dtype)]
         columns = [column_of(table[label], label) for label in texts]

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from .._errors import DataError, choices, listed
+from .blocks import WELL
 from .header import TIME_NAME
 from .options import option
 
-_WELL = re.compile(r"[A-P]\d\d?")
+_CONDITION = re.compile(r"temp(eratur\w*)?\b|t ?°|cycle\b", re.IGNORECASE)
 
 
 def reshape(table: pd.DataFrame, wide: object, long: object, keep: object) -> pd.DataFrame:
@@ -70,8 +71,8 @@ def _stack_wells(table: pd.DataFrame, value: object, kept: list[str]) -> pd.Data
 
 
 def _not_wells(table: pd.DataFrame, index: list[str]) -> list[str]:
-    """On a plate, all but A1, A2...; otherwise the times and the labels."""
-    others = [label for label in table if not _WELL.fullmatch(label)]
+    """On a plate, all but A1, A2...; otherwise the times, the temperature and the labels."""
+    others = [label for label in table if not WELL.fullmatch(label)]
     times = index + [x for x in others if TIME_NAME.fullmatch(x) or table[x].dtype.kind in "mM"]
     if others and (len(others) == 1 or len(others) < table.shape[1] / 2):
         return others
@@ -80,6 +81,8 @@ def _not_wells(table: pd.DataFrame, index: list[str]) -> list[str]:
             f"Cannot tell the time from the wells among {listed(table.columns)}. Name the columns "
             f"that are no wells, as in {option('keep', 'time')}."
         )
+    if any(WELL.fullmatch(label) or label.isdigit() for label in table):
+        times += filter(_CONDITION.match, others)
     return [label for label in others if label in times or _is_labels(table[label])]
 
 

@@ -16,7 +16,6 @@ from .options import option
 _RESAVE = "Save it as .xlsx or CSV."
 _UNPACK = "Unpack it first."
 _FOREIGN = {
-    b"\xd0\xcf\x11\xe0": f"an old .xls workbook, or one locked by a password. {_RESAVE}",
     b"\x1f\x8b": f"compressed with gzip. {_UNPACK}",
     b"\xfd7zXZ": f"compressed with xz. {_UNPACK}",
     b"BZh91AY": f"compressed with bzip2. {_UNPACK}",
