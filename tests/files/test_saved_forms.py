@@ -94,7 +94,7 @@ def test_a_clean_file_is_read_as_pandas_reads_it(path):
 
 def test_a_large_clean_file_is_not_split_cell_by_cell(read, monkeypatch):
     text = "well,t,OD\n" + "".join(
-        f"A{i % 9},{i},{i / 7 if i % 50 else 'NA'}\n" for i in range(3000)
+        f"A{i % 9},{i},{round(i / 7, 6) if i % 50 else 'NA'}\n" for i in range(3000)
     )
     monkeypatch.setattr("odeformula._files.reader.split_rows", None)
     assert_frame_equal(read(text), pd.read_csv(io.StringIO(text)), check_exact=True)

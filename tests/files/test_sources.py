@@ -35,7 +35,7 @@ def test_a_wrong_path_is_explained(tmp_path):
     ("content", "cause"),
     [
         (random.Random(0).randbytes(2000), "binary"),
-        (b"\xd0\xcf\x11\xe0" + bytes(100), r"old \.xls"),
+        (b"\xd0\xcf\x11\xe0" + bytes(100), "damaged or locked"),
         (gzip.compress(b"t,X\n0,1"), "gzip"),
         (b"<html><table>", "HTML"),
         (b"PK\x03\x04 cut short", "damaged"),

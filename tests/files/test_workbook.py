@@ -1,4 +1,4 @@
-"""Sheets of xlsx workbooks, and the limit on their size."""
+"""Sheets of xlsx, xls and ods workbooks, and the limit on their size."""
 
 import datetime as dt
 import io
@@ -49,13 +49,66 @@ def test_a_sheet_is_read_with_its_row_numbers():
     }
 
 
-def test_elapsed_times_past_a_day_are_not_dates(read):
+CLOCKS = ["h:mm:ss", "[h]:mm:ss", "[$-x-systime]h:mm:ss AM/PM", "[Red]h:mm", "[$-de-DE]hh:mm"]
+DAYS = [0, 0.5, 1, 1.5, 70.25]
+
+
+def hours(table):
+    return (table["t"] / pd.Timedelta(hours=1)).tolist()
+
+
+def saved_xls(rows, style):
+    xlwt = pytest.importorskip("xlwt")
+    book = xlwt.Workbook()
+    book.add_sheet("Notes").write(0, 0, "by Ann")
+    sheet = book.add_sheet("Data")
+    for i, (time, value) in enumerate(rows):
+        sheet.write(i, 0, time, xlwt.easyxf(num_format_str=style))
+        sheet.write(i, 1, value)
+    book.save(stream := io.BytesIO())
+    return stream.getvalue()
+
+
+def saved_ods(rows):
+    """Each cell is a kind of value and its attribute, as in `("time", "time-value", "PT1H")`."""
+    cell = '<table:table-cell office:value-type="{}" office:{}="{}"/>'
+    lines = ("".join(cell.format(*each) for each in row) for row in rows)
+    body = "".join(f"<table:table-row>{line}</table:table-row>" for line in lines)
+    with zipfile.ZipFile(stream := io.BytesIO(), "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest/>")
+        archive.writestr("content.xml", f'<table:table table:name="Data">{body}</table:table>')
+    return stream.getvalue()
+
+
+@pytest.mark.parametrize("style", CLOCKS)
+def test_elapsed_times_past_a_day_are_not_dates(read, style):
     def as_clock(sheet):
         for cell in sheet["A"]:
-            cell.number_format = "h:mm:ss"
+            cell.number_format = style
 
-    table = read(saved(as_clock, Data=[["t", "X"], [0, 1], [0.5, 2], [1.5, 3]]))
-    assert (table["t"] / pd.Timedelta(hours=1)).tolist() == [0, 12, 36]
+    rows = [["t", "X"], *([day, 1] for day in DAYS)]
+    assert hours(read(saved(as_clock, Data=rows))) == [24 * day for day in DAYS]
+    assert hours(read(saved_xls(rows, style))) == [24 * day for day in DAYS]
+
+
+def test_dates_in_an_xls_sheet_stay_dates(read):
+    dates = [dt.datetime(1901, 1, 1), dt.datetime(2020, 3, 4, 12)]
+    table = read(saved_xls([["t", 600], *zip(dates, [1, 2])], "yyyy-mm-dd hh:mm"), sheet="1")
+    assert table.to_dict("list") == {"t": dates, "600": [1, 2]}
+
+
+def test_an_ods_sheet_is_read_with_its_elapsed_times(read):
+    rows = [[("string", "string-value", name) for name in "tX"]]
+    for time in ("PT00H00M00S", "PT12H30M00S", "PT24H00M00S", "PT255H15M00S"):
+        rows.append([("time", "time-value", time), ("float", "value", 1.5)])
+    table = read(saved_ods(rows))
+    assert (hours(table), table["X"].tolist()) == ([0, 12.5, 24, 255.25], [1.5] * 4)
+
+
+def test_a_sheet_is_sought_by_name_before_position(read):
+    book = saved(**{"1": TABLE, "Other": [["t", "Y"], [0, 1]]})
+    assert [list(read(book, sheet=sheet))[1] for sheet in ("1", "0", 1)] == ["X", "X", "Y"]
 
 
 def test_the_sheet_is_the_one_with_numbers_or_the_one_named(read):
