@@ -17,6 +17,7 @@ from .options import Options, option, position
 from .remarks import warn
 
 WELL = re.compile(r"[A-P]\d\d?")
+LETTER = re.compile("[A-Pa-p]")  # of a plate's row
 
 
 @dataclass
@@ -44,13 +45,15 @@ def find_blocks(rows: list[Row], stated: int | None = None) -> list[Block]:
             if shape == "down" and _is_plate(row) and not _times(rows[last.head]):
                 last.shape, last.head = shape, at  # those were labels
                 continue
-            if at == last.head + 1:  # these are units
+            lettered = last.shape == "grid" and LETTER.fullmatch(str(row.filled()[0]))
+            if lettered or at == last.head + 1:  # a row of that grid, or units
                 continue
         top = at
         while shape == "across" and not _is_apart(rows, top) and _is_series(rows[top - 1]):
             top -= 1
         words = rows[top - 1].filled() if top else []
-        titled = len(words) == 1 and (is_word(words[0]) or _is_apart(rows, top - 1))
+        lone = len(words) == 1 and is_word(words[0]) and not LETTER.fullmatch(str(words[0]))
+        titled = lone or (len(words) == 1 and _is_apart(rows, top - 1))
         blocks.append(Block(shape, str(words[0]) if titled else "", top - titled, at, len(rows)))
         if last:
             last.end = top - titled
@@ -120,7 +123,7 @@ def _is_grid(row: Row, below: Row) -> bool:
     corner = below.cells.index(letter := below.filled()[0])
     numbers = [str(cell).lstrip("0") for cell in row.cells[corner + 1 :] if cell != ""]
     counted = any(numbers == [*map(str, range(n, n + len(numbers)))] for n in (1, 2))
-    free = not is_value(row.at(corner)) and len(str(row.at(corner))) != 1
+    free = not is_value(row.at(corner)) and not LETTER.fullmatch(str(row.at(corner)))
     return letter in ("A", "a", "B", "b") and len(numbers) > 1 and counted and free
 
 

@@ -119,6 +119,6 @@ def _refuse_second_table(header: Row, body: list[Row], look: Profile, name: str,
             apart and look.is_names(row) and (look.words(row) > 1 or row.filled() == names)
         ):
             raise DataError(
-                f"{unit.title()} {row.line} of {name} ({row.shown()}) starts a second table. Choose "
-                f"one with {option('table', 0)} and no header, or join them."
+                f"{unit.title()} {row.line} of {name} ({row.shown()}) starts a second table. "
+                f"Choose one with {option('table', 0)} and no header, or join them."
             )

@@ -7,7 +7,7 @@ import re
 import pandas as pd
 
 from .._errors import DataError, listed
-from .blocks import WELL, find_blocks
+from .blocks import LETTER, WELL, find_blocks
 from .cells import Cell, Row
 from .columns import Column, interpret
 from .margins import left_out
@@ -23,10 +23,10 @@ def grids(rows: list[Row], options: Options, sep: str | None, name: str) -> pd.D
     found: ByWell = {}
     for block in (block for block in find_blocks(rows) if block.shape == "grid"):
         numbers, *body = rows[block.head : block.end]
-        corner = body[0].cells.index(body[0].filled()[0])
+        corner = (first := rows[block.head + 1]).cells.index(first.filled()[0])
         label = str(numbers.at(corner))
         label = (block.title or "label") if _NO_NAME.fullmatch(label) else label
-        lettered = [row for row in body if re.fullmatch("[A-Pa-p]", str(row.at(corner)))]
+        lettered = [row for row in body if LETTER.fullmatch(str(row.at(corner)))]
         left_out(
             [row for row in body if row not in lettered and len(row.filled()) > 1],
             "it has no row letter",

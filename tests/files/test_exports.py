@@ -114,6 +114,7 @@ def test_labels_above_the_names_become_covariates(read, wells, rows):
         "position;strain;dose\nA1;wt;0\nA2;mut;2,5",
         "strain,1,2,3\nA,wt,mut,\nB,,,\n\ndose,1,2,3\nA,0,2.5,\nB,,,",
         "strain\n,1,2\nA,wt,mut\nB,x,y\ndose\n,1,2\nA,0,2.5\nB,1,1",
+        "strain\n,1,2\nA,wt,mut\nB,,\nC,x,y\nD,,\n\ndose,1,2\nA,0,2.5",
         {"well": ["A01", "A02"], "strain": ["wt", "mut"], "dose": [0, 2.5]},
     ],
 )
