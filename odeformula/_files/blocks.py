@@ -11,8 +11,8 @@ from .._errors import DataError
 from .cells import Cell, Row, is_value, is_word
 from .durations import duration
 from .header import SETTINGS_ROWS, TIME_NAME
-from .margins import left_out
-from .numerals import numeral
+from .margins import SUMMARY, left_out
+from .numerals import MISSING, numeral
 from .options import Options, option, position
 from .remarks import warn
 
@@ -110,7 +110,7 @@ def _only_series_above(rows: list[Row], at: int) -> bool:
 
 def _rises(row: Row, column: int) -> bool:
     """Whether values follow `column` that may be times: if they are plain numbers, they rise."""
-    cells = [cell for cell in row.cells[column + 1 :] if cell != ""]
+    cells = [cell for cell in row.cells[column + 1 :] if cell not in MISSING]
     if len(cells) < 2 or not all(map(is_value, cells)):
         return False
     plain = [[(numeral(str(cell), mark) or "").lstrip("<>") for cell in cells] for mark in ".,"]
@@ -184,7 +184,8 @@ def _choose(rows: list[Row], options: Options, name: str, unit: str) -> Block | 
 
 def _turned(rows: list[Row], times: Row, name: str, unit: str) -> list[Row]:
     """A row for each column, the names first; `line` is then the column's number."""
-    start = next(i for i, cell in enumerate(times.cells) if is_value(cell))
+    below = next((row for row in rows if row.line > times.line), times)
+    start = 1 + (_times(times) or [below.cells.index(below.filled()[0])])[0]
     kept = [row for row in rows if row.line <= times.line or not _is_note(row, start)]
     left_out(
         [row for row in rows if row not in kept and any(map(is_value, row.cells))],
@@ -202,4 +203,5 @@ def _turned(rows: list[Row], times: Row, name: str, unit: str) -> list[Row]:
 
 
 def _is_note(row: Row, start: int) -> bool:
-    return len(row.filled()) <= 2 and not WELL.fullmatch(str(row.at(start - 1)))
+    label = str(row.at(start - 1))
+    return bool(SUMMARY.fullmatch(label)) or (len(row.filled()) <= 2 and not WELL.fullmatch(label))

@@ -13,7 +13,7 @@ from .options import option
 from .remarks import warn
 
 _SPREADSHEET_ERROR = re.compile(r"#(N/?A|NV|[A-Z/0]+[!?]|#+$)", re.IGNORECASE)
-_SUMMARY = re.compile(
+SUMMARY = re.compile(
     r"((grand )?totals?|sum|summe|gesamt|mean|average|avg|median|sd|sem|stdev|std)[.:]?",
     re.IGNORECASE,
 )
@@ -101,7 +101,7 @@ def _is_note(row: Row, above: Row, earlier: list[Row], look: Profile) -> bool:
     column = row.cells.index(first)
     if not is_word(first) or any(other.at(column) == first for other in reversed(earlier)):
         return False
-    if _SUMMARY.fullmatch(str(first)):
+    if SUMMARY.fullmatch(str(first)):
         return True
     if not look.values(row):
         if len(row.filled()) != look.width:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._errors import DataError, choices, listed
 from .blocks import WELL
+from .cells import is_value, is_word
 from .header import TIME_NAME
 from .options import option
 
@@ -63,6 +64,12 @@ def _stack_wells(table: pd.DataFrame, value: object, kept: list[str]) -> pd.Data
             f"wide makes the columns 'well' and {value!r} beside {listed(kept)}, and a name would "
             "occur twice. Choose another name, or rename the column."
         )
+    for time in filter(TIME_NAME.fullmatch, kept):
+        if all(is_word(str(cell)) for cell in table[time]) and sum(map(is_value, wells)) > 1:
+            raise DataError(
+                f"Column {time!r} holds names, so its row seems to hold the times, but they do "
+                f"not rise or are not all times: {listed(wells)}. Correct that row."
+            )
     stacked = table[kept].iloc[np.tile(np.arange(len(table)), len(wells))].copy()
     stacked["well"] = np.repeat(wells, len(table))
     values = pd.concat([table[well] for well in wells])

@@ -64,6 +64,17 @@ def test_every_layout_gives_the_same_wells(read, text, options):
     assert stacked(read(text, wide="X", **options)) == STACKED
 
 
+@pytest.mark.parametrize("time", ["#DIV/0!", "ca. 0", "900"])
+def test_a_spoilt_row_of_times_never_becomes_the_wells(read, time):
+    with pytest.raises(odf.DataError, match="seems to hold the times"):
+        read(ACROSS.replace("[s],0", f"[s],{time}"), wide="X", header=2)
+
+
+@pytest.mark.parametrize("time", ["", "NA"])
+def test_a_missing_time_shifts_nothing(read, time):
+    assert stacked(read(ACROSS.replace("[s],0", f"[s],{time}"), wide="X")) == STACKED
+
+
 def test_a_turned_table_keeps_its_names(read):
     assert list(read(ACROSS)) == ["Cycle Nr.", "Time [s]", "Temp. [°C]", "A1", "A2"]
     assert read(ACROSS, wide="X")["Time [s]"].tolist() == [0, 600, 1200] * 2
@@ -80,7 +91,11 @@ def test_labels_that_look_like_a_layout_stay_labels(read, text):
 
 @pytest.mark.parametrize(
     ("text", "remark"),
-    [(DOWN + RESULTS, "1: Results"), (ACROSS + "\nEnd Time,2020-03-04", "Left out line 7")],
+    [
+        (DOWN + RESULTS, "1: Results"),
+        (ACROSS + "Mean,2,3,4", "Left out line 6"),
+        (ACROSS + "\nEnd Time,2020-03-04", "Left out line 7"),
+    ],
 )
 def test_numbers_below_the_data_are_left_out_with_a_warning(read, text, remark):
     with pytest.warns(odf.OdeformulaWarning, match=remark):

@@ -33,7 +33,11 @@ def test_an_accent_is_the_same_composed_or_not(column, name):
 
 def test_no_summary_leaves_a_formula_live_or_spoils_a_negative_number():
     fit = odf.ode("d(X) = `=k`*X", DECAY).fit("ml")
-    for summary in (fit.summary(), fit.bootstrap(200, seed=0).summary(), odf.compare(fit, fit)):
+    for summary in (
+        fit.summary(),
+        fit.bootstrap(200, seed=0).summary(),
+        odf.compare({"@a": fit, "b": fit}),
+    ):
         summary = summary.summary() if hasattr(summary, "summary") else summary
         rows = list(csv.reader(io.StringIO(summary.as_csv())))
         assert not any(cell.startswith(("=", "@")) for row in rows for cell in row)
