@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from .._errors import DataError, choices, listed
+from .blocks import WELL
+from .cells import is_value, is_word
 from .header import TIME_NAME
 from .options import option
 
-_WELL = re.compile(r"[A-P]\d\d?")
+_CONDITION = re.compile(r"temp(eratur\w*)?\b|t ?°|cycle\b", re.IGNORECASE)
 
 
 def reshape(table: pd.DataFrame, wide: object, long: object, keep: object) -> pd.DataFrame:
@@ -62,6 +64,12 @@ def _stack_wells(table: pd.DataFrame, value: object, kept: list[str]) -> pd.Data
             f"wide makes the columns 'well' and {value!r} beside {listed(kept)}, and a name would "
             "occur twice. Choose another name, or rename the column."
         )
+    for time in filter(TIME_NAME.fullmatch, kept):
+        if all(is_word(str(cell)) for cell in table[time]) and sum(map(is_value, wells)) > 1:
+            raise DataError(
+                f"Column {time!r} holds names, so its row seems to hold the times, but they do "
+                f"not rise or are not all times: {listed(wells)}. Correct that row."
+            )
     stacked = table[kept].iloc[np.tile(np.arange(len(table)), len(wells))].copy()
     stacked["well"] = np.repeat(wells, len(table))
     values = pd.concat([table[well] for well in wells])
@@ -70,8 +78,8 @@ def _stack_wells(table: pd.DataFrame, value: object, kept: list[str]) -> pd.Data
 
 
 def _not_wells(table: pd.DataFrame, index: list[str]) -> list[str]:
-    """On a plate, all but A1, A2...; otherwise the times and the labels."""
-    others = [label for label in table if not _WELL.fullmatch(label)]
+    """On a plate, all but A1, A2...; otherwise the times, the temperature and the labels."""
+    others = [label for label in table if not WELL.fullmatch(label)]
     times = index + [x for x in others if TIME_NAME.fullmatch(x) or table[x].dtype.kind in "mM"]
     if others and (len(others) == 1 or len(others) < table.shape[1] / 2):
         return others
@@ -80,6 +88,8 @@ def _not_wells(table: pd.DataFrame, index: list[str]) -> list[str]:
             f"Cannot tell the time from the wells among {listed(table.columns)}. Name the columns "
             f"that are no wells, as in {option('keep', 'time')}."
         )
+    if any(WELL.fullmatch(label) or label.isdigit() for label in table):
+        times += filter(_CONDITION.match, others)
     return [label for label in others if label in times or _is_labels(table[label])]
 
 
