@@ -57,7 +57,7 @@ class EachResults:
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """A row a group: labels, estimates with their `_se`, `ssr`, `nobs`, the outcome and `method`."""
+        """A row a group: labels, estimates and their `_se`, `ssr`, `nobs`, outcome, `method`."""
         from .._inference.cautions.each import messages
 
         fitted = self._fitted

@@ -181,7 +181,7 @@ class Results:
 
     @property
     def cautions(self) -> pd.DataFrame:
-        """The `notes` as a table: a stable `code`, a list of the `names` concerned, and the `text`."""
+        """The `notes` as a table: a stable `code`, the `names` concerned, and the `text`."""
         rows = [(code, list(map(str, names)), text) for code, names, text in self._cautions]
         return pd.DataFrame(rows, columns=["code", "names", "text"])
 

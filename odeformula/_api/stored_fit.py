@@ -64,7 +64,7 @@ def dumps(fitted: Fitted) -> str:
 
 
 def _checksum(stored: dict[str, Any]) -> str:
-    """Of the model, the data and the estimates, whatever the order of keys or the spelling of numbers."""
+    """Of the model, data and estimates, whatever the order of keys or spelling of numbers."""
     results = stored["results"]
     parts = [stored[key] for key in ("formula", "arguments", "method", "tables")]
     parts += [results[key] for key in ("params", "noise", "curve_start", "curve", "status")]

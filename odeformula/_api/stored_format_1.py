@@ -75,7 +75,7 @@ def check_estimates(fitted: Fitted) -> None:
 
 
 def _distance(fitted: Fitted, means: np.ndarray) -> float:
-    """From the stored curve, in standard errors, beyond what that release's solvers could resolve."""
+    """From the stored curve, in standard errors, beyond what that release could resolve."""
     problem = fitted.problem
     curvature = likelihood.slopes(problem, fitted.means, fitted.estimates.noise)[1]
     gaps = np.maximum(np.abs(means - fitted.means) - 1e-6 * likelihood.data_sizes(problem), 0)

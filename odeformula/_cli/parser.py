@@ -145,7 +145,7 @@ def _conflict(flags: argparse.Namespace) -> str | None:
     each = getattr(flags, "each", False)
     if os.path.isfile(flags.formula):
         return f"The formula comes first, and then the file {flags.formula!r}."
-    if [flags.data, flags.inputs, flags.doses].count("-") > 1:
+    if [flags.data, flags.inputs, flags.doses, flags.plate_map].count("-") > 1:
         return "Only one table can come from standard input."
     if each and (flags.save is not None or flags.report is not None or flags.format == "latex"):
         return "--each gives a table and a plot: it takes no --save, --report or --format latex."

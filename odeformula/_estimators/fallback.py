@@ -12,12 +12,14 @@ from dataclasses import replace
 import numpy as np
 
 from .._observations.problem import Problem
+from .._solver.solve import solved_means
 from .._stacks import put, take
 from .._types import Array, Mask
 from .direct.bcls import screen_of
+from .iterative.judging import costs
 from .iterative.local import is_too_large, refit
 from .iterative.ml import fit_ml
-from .records import Estimates, no_faults
+from .records import Collinear, Estimates, no_faults
 
 GROSS = 2.8  # of the direct fit's own standard errors, from the estimate by maximum likelihood
 _SUSPECT = 2.0  # the same, from the screen's
@@ -52,12 +54,28 @@ def judged(
         return gaps, None
     best, some = fit_ml(problem.pick(asked), disp=False), take(direct, asked, fits)
     found = np.where(failed[asked, None], np.inf, _gaps(some, best.unknowns - some.unknowns))
-    usable = np.isfinite(best.unknowns).all(axis=1)
-    # An optimum at infinity is no yardstick, unless the direct fit has no answer either.
-    usable &= best.at_optimum | failed[asked]
+    # Where both methods refuse, the direct fit's error names the cause better.
+    collinear = np.array([isinstance(fault, Collinear) for fault in some.faults])
+    usable = np.where(
+        np.isfinite(some.unknowns).all(axis=1),
+        _beats(some, best, problem.pick(asked)),
+        best.converged,
+    )
+    usable |= collinear & ~best.covariance.is_flat()
+    usable &= np.isfinite(best.unknowns).all(axis=1)
     off = usable & (found > GROSS).any(axis=1)
     gaps[asked] = np.where(off[:, None], found, 0.0)
     return gaps, take(best, off, len(off)) if off.any() else None
+
+
+def _beats(direct: Estimates, best: Estimates, problem: Problem) -> Mask:
+    """A fit that reached no optimum is a yardstick only if its curve is clearly the better."""
+    if best.at_optimum.all() or best.means is None:
+        return best.at_optimum
+    theirs = costs(problem, solved_means(problem, direct.unknowns)[0], best.noise)
+    return np.asarray(
+        best.at_optimum | (costs(problem, best.means, best.noise) + GROSS**2 < theirs)
+    )
 
 
 def with_fallback(problem: Problem, direct: Estimates, names: list[str], enough: Mask) -> Estimates:
@@ -78,8 +96,9 @@ def with_fallback(problem: Problem, direct: Estimates, names: list[str], enough:
 
 def how_far(direct: Estimates, fit: int, gaps: Array, names: list[str]) -> str:
     worst = int(np.nanargmax(gaps))
+    gap = f"{gaps[worst]:.1f}" if gaps[worst] < 1000 else "over 1000"
     return (
-        f"{names[worst]} = {direct.unknowns[fit, worst]:.4g}, which is {gaps[worst]:.1f} of its own "
+        f"{names[worst]} = {direct.unknowns[fit, worst]:.4g}, which is {gap} of its own "
         "standard errors from the estimate by maximum likelihood"
     )
 

@@ -93,7 +93,8 @@ def notes_on_pooling(system: System, noise: Noise) -> list[Caution]:
             "pooled_scales",
             [system.observed[c].name for c in pooled],
             f"One sigma is pooled over {listed([system.observed[c].name for c in pooled])}, whose "
-            'noise is on different scales, so it mixes units. Drop sigma="pooled", or name one `noise`.',
+            'noise is on different scales, so it mixes units. Drop sigma="pooled", or name one '
+            "`noise`.",
         )
     ]
 

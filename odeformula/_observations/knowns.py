@@ -68,8 +68,9 @@ def notes_on_unused(system: System) -> list[Caution]:
             Caution(
                 "unused_input",
                 unused,
-                f"The inputs table's column(s) {listed(unused)} went unused. A column there is read "
-                "only if it is the time, is named in `groups`, or is an input in the formula.",
+                f"The inputs table's column(s) {listed(unused)} went unused. A column there is "
+                "read only if it is the time, is named in `groups`, or is an input in the "
+                "formula.",
             )
         ]
     return []

@@ -88,8 +88,9 @@ def notes_on_peaks(problem: Problem, clock: Clock, groups: Groups) -> list[Cauti
                     "sample_at_dose",
                     [quantity.name],
                     f"{quantity.name} is higher at the dose at {clock.label(first[s])}"
-                    f"{groups.named(s)} than ever after, yet a sample at a dose's time counts as taken "
-                    "before the dose. If it was taken just after, give it a slightly later time.",
+                    f"{groups.named(s)} than ever after, yet a sample at a dose's time counts as "
+                    "taken before the dose. If it was taken just after, give it a slightly later "
+                    "time.",
                 )
             )
     return notes

@@ -44,9 +44,9 @@ def uneven_note(quantity: Quantity, lengths: Array) -> list[Caution]:
         Caution(
             "uneven_windows",
             [quantity.name],
-            f"The rows are unevenly spaced, and each value of {quantity.name} was taken as the change "
-            f"since the previous row (or t0): windows {_span(lengths)}. If every value covers the "
-            "same length of time, state it: change(total, 1).",
+            f"The rows are unevenly spaced, and each value of {quantity.name} was taken as the "
+            f"change since the previous row (or t0): windows {_span(lengths)}. If every value "
+            "covers the same length of time, state it: change(total, 1).",
         )
     ]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
@@ -22,6 +23,7 @@ from .transforms import TRANSFORMS
 def match_name(name: str, candidates: Iterable[str], taken: Iterable[str] = ()) -> str | None:
     """The candidate called `name`; else the only one, not `taken`, that differs just in case."""
     candidates = list(candidates)
+    name = name if name in candidates else unicodedata.normalize("NFC", name)
     if name in candidates:
         return name
     alike = [c for c in candidates if c.casefold() == name.casefold() and c not in taken]

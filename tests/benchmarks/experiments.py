@@ -54,7 +54,10 @@ def pooled(random):
     data = logistic_series(random, np.full(20, GROWTH["a"]), 0.2)
     data.loc[random.permutation(len(data))[: round(0.3 * len(data))], "X"] = np.nan
     model = odf.ode(LOGISTIC, data, groups="well")
-    return covers(model.fit(), GROWTH, "default") | covers(model.fit("bcls"), GROWTH, "bcls")
+    default = model.fit()
+    with warnings.catch_warnings():  # the warnings that are counted are the default method's
+        warnings.filterwarnings("ignore", "This direct fit is grossly off")
+        return covers(default, GROWTH, "default") | covers(model.fit("bcls"), GROWTH, "bcls")
 
 
 def strains(variation, random):

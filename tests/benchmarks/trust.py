@@ -156,6 +156,21 @@ def measure(design, methods, replicates, examined):
     return pd.DataFrame(rows).T
 
 
+def default_method(design, replicates):
+    """The shares of default fits that stay with BCLS, and of those, that are grossly off."""
+    random = np.random.default_rng(SEED)
+    columns = dict(zip(design.states, np.hstack([design.draw(random) for _ in range(replicates)])))
+    series = np.repeat(np.arange(replicates), len(design.times))
+    data = {"replicate": series, "t": np.tile(design.times, replicates), **columns}
+    model = odf.ode(design.formula, data, groups="replicate", initial=design.initial)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", odf.OdeformulaWarning)
+        default, best = model.fit_each(), model.fit_each("ml")
+        stay = (default.table["method"] == "bcls").to_numpy()
+    off = ((default.params - best.params).abs() > 2.8 * default.bse).any(axis=1).to_numpy()
+    return f"By default {stay.mean():.1%} stay with BCLS; {off[stay].mean():.1%} of them are off.\n"
+
+
 def markdown(design, table):
     """Each unknown's coverage has its RMSE over the Cramér-Rao limit in brackets."""
 
@@ -181,7 +196,8 @@ def main(arguments=None):
     options = parser.parse_args(arguments)
     for design in DESIGNS:
         table = measure(design, options.methods, options.replicates, options.examined)
-        print(markdown(design, table), flush=True)
+        print(markdown(design, table))
+        print(default_method(design, options.replicates), flush=True)
     print(f"{time.process_time():.0f} s of CPU")
 
 

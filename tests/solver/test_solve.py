@@ -189,7 +189,9 @@ def test_a_decay_of_fractional_order_reaches_zero(n):
     curve, slopes, _ = solved(f"d(X) = -k*X^{n}", values, t, 1e-8, initial={"X": 20})
     left = np.maximum(20 ** (1 - n) - 3 * (1 - n) * t, 0)
     assert_allclose(curve, left ** (1 / (1 - n)), atol=1e-5)
-    assert_allclose(slopes["k"], -t * left ** (n / (1 - n)), atol=0.02)
+    # The slope is -t·Xⁿ, and X's last moments are resolved only to the solver's tolerance.
+    blur = t[left > 0].max() * (1e-8 * 20) ** n
+    assert_allclose(slopes["k"], -t * left ** (n / (1 - n)), atol=blur + 1e-5)
 
 
 def test_a_rate_may_be_infinite_at_the_start():

@@ -36,8 +36,8 @@ class Trapezoid:
         return out
 
     def errors(self, values: Array) -> Array:
-        """Roughly, each step's integral by this rule less the true one: h³f″/12, for values (S, M)."""
-        lengths, errors = self.lengths, np.zeros(self.lengths.shape)
+        """Each step's integral of values (S, M) less the true one, roughly: h³f″/12."""
+        lengths, errors = self.lengths, np.zeros_like(self.lengths)
         slopes = np.diff(values) / lengths
         bends = np.diff(slopes) / (lengths[:, 1:] + lengths[:, :-1])
         bends[~np.isfinite(bends)] = 0  # no rule looks across a jump

@@ -167,6 +167,11 @@ def _preference(unknowns: Array) -> tuple[float, ...]:
 
 def _differs(point: Array, others: Array, errors: Array, gaps: Array) -> bool:
     """Whether a point is none of the `others`, whose likelihoods lie these `gaps` from its own."""
-    sizes = np.abs(others[0])
+    return bool((is_apart(others, point, errors) | (np.abs(gaps) > SAME)).all())
+
+
+def is_apart(others: Array, point: Array, errors: Array) -> Mask:
+    """Which of the others (k, unknowns) are too far from an optimum to be on its own hill."""
+    sizes = np.minimum(np.abs(point), np.abs(others))
     reach = np.minimum(_DISTINCT * errors, 0.5 * sizes + 0.2 * errors) + 1e-4 * sizes
-    return bool(((np.abs(others - point) > reach).any(axis=1) | (np.abs(gaps) > SAME)).all())
+    return np.asarray((np.abs(others - point) > reach).any(axis=1))

@@ -44,9 +44,9 @@ def is_too_large(problem: Problem) -> bool:
 def check_size(problem: Problem) -> None:
     if is_too_large(problem):
         raise FitError(
-            f"{problem.group * problem.times.shape[1]:,} rows of {len(problem.system.states)} states "
-            f"pass the limit of {_limits.SENSITIVITIES:,} for rows × states × (a series' unknowns "
-            '+ 1). Fit fewer rows, or use method="bcls".'
+            f"{problem.group * problem.times.shape[1]:,} rows of {len(problem.system.states)} "
+            f"states pass the limit of {_limits.SENSITIVITIES:,} for rows × states × (a series' "
+            'unknowns + 1). Fit fewer rows, or use method="bcls".'
         )
 
 

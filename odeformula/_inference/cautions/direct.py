@@ -117,10 +117,10 @@ def drift(fitted: Fitted) -> list[Caution]:
         Caution(
             "drift",
             names,
-            f"The solved curve drifts from the data of {listed(names)}: it lies {times} times as far "
-            "off as the model's best curve. Errors in a direct fit's estimates add up along a solve, "
-            "so this alone says nothing against its standard errors. For predictions, bands and "
-            'residuals, use method="ml".',
+            f"The solved curve drifts from the data of {listed(names)}: it lies {times} times as "
+            "far off as the model's best curve. Errors in a direct fit's estimates add up along "
+            "a solve, so this alone says nothing against its standard errors. For predictions, "
+            'bands and residuals, use method="ml".',
         )
     ]
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._errors import Caution, listed
 from ..._estimators import likelihood
+from ..._estimators.iterative.judging import is_apart
 from ..._estimators.iterative.local import refit
 from ..._estimators.iterative.multistart import SAME
 from ..._estimators.iterative.optimiser import Rule
@@ -167,13 +168,13 @@ def weak(fitted: Fitted) -> list[Caution]:
 
 def _shares(fitted: Fitted) -> Array:
     """Each standard error over its estimate; for a term of an exponent, that of the exponential."""
-    factors = [roles(fitted.system).exponents.get(name, np.nan) for name in fitted.names]
-    factors = np.where(np.isnan(factors), 1 / np.abs(fitted.params[0]), factors)
+    known = [roles(fitted.system).exponents.get(name, np.nan) for name in fitted.names]
+    factors = np.where(np.isnan(known), 1 / np.abs(fitted.params[0]), known)
     return np.asarray(fitted.errors[0, : fitted.count] * factors)
 
 
 def _matters(fitted: Fitted, place: int) -> bool:
-    """Whether a parameter's interval alone would move the curve. If not, it is well known to be 0."""
+    """Whether a parameter's interval alone would move the curve; else it is well known to be 0."""
     best, problem = fitted.optimum or fitted, fitted.problem
     if best.anchors is not None or not best.has_curve:
         return True
@@ -246,6 +247,10 @@ def rivals(fitted: Fitted) -> list[Caution]:
     others = fitted.optima.rivals
     if not len(others) or not fitted.estimates.converged[0]:
         return []
+    # A descent that stopped inside this optimum's own intervals has found nothing new.
+    here, errors = fitted.estimates.unknowns, np.where(fitted.on_bound, 0, fitted.errors[0])
+    if not len(others := others[is_apart(others, here[0], errors)]):
+        return []
     shown = [
         "(" + ", ".join(f"{n} = {v:.4g}" for n, v in list(zip(fitted.names, other))[:8]) + ")"
         for other in others[:2]
@@ -254,8 +259,9 @@ def rivals(fitted: Fitted) -> list[Caution]:
         Caution(
             "another_optimum",
             fitted.names,
-            f"Another optimum, distinct from this one, fits about equally well: {' and '.join(shown)}. "
-            "The standard errors describe this one only. Choose between them with `bounds`.",
+            "Another optimum, distinct from this one, fits about equally well: "
+            f"{' and '.join(shown)}. The standard errors describe this one only. Choose between "
+            "them with `bounds`.",
         )
     ]
 
@@ -268,8 +274,9 @@ def lone(fitted: Fitted) -> list[Caution]:
         Caution(
             "optimum_reached_once",
             [],
-            f"Only one of {optima.tried} starts reached this optimum, so a better one may have been "
-            "missed: see `optima`. Give a `start`, narrow the search by `bounds`, or try more `starts`.",
+            f"Only one of {optima.tried} starts reached this optimum, so a better one may have "
+            "been missed: see `optima`. Give a `start`, narrow the search by `bounds`, or try "
+            "more `starts`.",
         )
     ]
 
@@ -282,7 +289,7 @@ def on_bounds(fitted: Fitted) -> list[Caution]:
         Caution(
             "on_bound",
             names,
-            f"The estimate of {listed(names)} is on its bound, where standard errors and p-values do "
-            "not hold. Use profile(), widen the bound, or hold it with `fixed`.",
+            f"The estimate of {listed(names)} is on its bound, where standard errors and p-values "
+            "do not hold. Use profile(), widen the bound, or hold it with `fixed`.",
         )
     ]

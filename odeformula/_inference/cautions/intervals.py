@@ -42,7 +42,7 @@ def _shares(fitted: Fitted) -> Array:
     stack, noise = problem.pick([0] * len(ends)), np.repeat(estimates.noise, len(ends), axis=0)
     means = solved_means(stack, ends, _RTOL, _STEPS)[0]
     taus = tau(fitted, likelihood.log_likelihood(stack, means, noise)) / critical
-    # That is an upper limit. Where it is high the path may only be bent, so the others are refitted.
+    # That is an upper limit. Where it is high the path may only be bent, so those are refitted.
     if (bent := inside & ~(taus < 1.1)).any():
         some = stack.holding(held, ends).pick(bent)
         starts = np.where(held | np.isfinite(taus)[:, None], ends, estimates.unknowns)[bent]
@@ -57,16 +57,17 @@ def _shares(fitted: Fitted) -> Array:
 def lopsided(fitted: Fitted) -> list[Caution]:
     found = _shares(fitted)
     level, steep = found < _LEVEL, found > _STEEP
-    names = [name for name, off in zip(fitted.names, (level | steep).any(axis=0)) if off]
+    names = [name for name, off in zip(fitted.names, (level | steep).T) if off.any()]
     if not names:
         return []
     sides = [
-        f" {word} values of {listed(np.array(fitted.names)[side])} than its interval shows fit about as well."
+        f" {word} values of {listed(np.array(fitted.names)[side])} than its interval shows fit "
+        "about as well: the data may give only a limit."
         for word, side in zip(("Lower", "Higher"), level)
         if side.any()
     ]
     text = (
-        f"The likelihood is far from quadratic in {listed(names)}, so the printed interval does not "
-        f"hold.{''.join(sides)} The data may give only a limit: use profile()."
+        f"The likelihood is far from quadratic in {listed(names)}, so the printed interval does "
+        f"not hold.{''.join(sides)} Use profile()."
     )
     return [Caution("not_quadratic", names, text)]

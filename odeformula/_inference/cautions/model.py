@@ -47,9 +47,9 @@ def idle_lines(system: System) -> list[Caution]:
         if mine and line.kind in ("equation", "shorthand"):
             shown = f"{line.left.text} {'~' if line.terms else '='} {line.right.text}"
             text = (
-                f"The line `{shown}` affects nothing that is observed, yet it adds {listed(mine)} to "
-                f"the parameters, so no data could determine them. Drop the line, use {line.name} in "
-                "another, or name a column after it."
+                f"The line `{shown}` affects nothing that is observed, yet it adds {listed(mine)} "
+                "to the parameters, so no data could determine them. Drop the line, use "
+                f"{line.name} in another, or name a column after it."
             )
             found.append(Caution("unused_line", mine, text))
     return found
@@ -85,9 +85,9 @@ def impossible(fitted: Fitted) -> list[Caution]:
                     "impossible_value",
                     [quantity.name],
                     f"The curve of {quantity.name} is all but 0 in {places}"
-                    f"{', among others,' if len(rows) > _MOST_ROWS else ','} where the value is above "
-                    "0. This noise cannot explain that, and it distorts the fit. Blank or censor such "
-                    "cells, or give the model a background.",
+                    f"{', among others,' if len(rows) > _MOST_ROWS else ','} where the value is "
+                    "above 0. This noise cannot explain that, and it distorts the fit. Blank or "
+                    "censor such cells, or give the model a background.",
                 )
             )
     return notes
@@ -101,8 +101,8 @@ def negative_counts(fitted: Fitted) -> list[Caution]:
     pairs = zip(fitted.system.observed, problem.noise.families, below)
     names = [quantity.name for quantity, family, negative in pairs if family.counts and negative]
     text = (
-        f"The curve of {listed(names)} goes below 0, which no mean of counts can, so the likelihood "
-        "and the standard errors do not hold. Write a model that stays positive."
+        f"The curve of {listed(names)} goes below 0, which no mean of counts can, so the "
+        "likelihood and the standard errors do not hold. Write a model that stays positive."
     )
     return [Caution("negative_mean", names, text)] if names and not fitted.direct else []
 
@@ -113,8 +113,8 @@ def curve(fitted: Fitted) -> list[Caution]:
             Caution(
                 "unsolvable",
                 [],
-                "The equations could not be solved over all the times at these estimates, so there are "
-                "no fitted values from where the solution blows up. "
+                "The equations could not be solved over all the times at these estimates, so "
+                "there are no fitted values from where the solution blows up. "
                 + _negative_starts(fitted)
                 + ('Use method="ml", or check the model.' if fitted.direct else "Check the model."),
             )
@@ -125,9 +125,9 @@ def curve(fitted: Fitted) -> list[Caution]:
         Caution(
             "sensitive",
             [],
-            "One solve from t0 strays from the fitted curve, as it does for a very sensitive (chaotic) "
-            "system. predict() restarts from the fitted states; do not trust it far beyond the last "
-            "row.",
+            "One solve from t0 strays from the fitted curve, as it does for a very sensitive "
+            "(chaotic) system. predict() restarts from the fitted states; do not trust it far "
+            "beyond the last row.",
         )
     ]
 
@@ -173,8 +173,8 @@ def misspelt(fitted: Fitted) -> list[Caution]:
                 Caution(
                     "misspelt",
                     [name],
-                    f"{name!r} was read as one parameter, and the state {state!r} is in no rate. If a "
-                    f"product was meant, write {name.removesuffix(state)}*{state}.",
+                    f"{name!r} was read as one parameter, and the state {state!r} is in no rate. "
+                    f"If a product was meant, write {name.removesuffix(state)}*{state}.",
                 )
             )
         elif name == "pi" and re.search(r"\b(sin|cos)\(", context.formula):
@@ -224,8 +224,8 @@ def assumptions(fitted: Fitted) -> list[Caution]:
             Caution(
                 "not_clustered",
                 [],
-                "The errors could not be clustered by series, because one series alone determines a "
-                "parameter. They assume independent noise.",
+                "The errors could not be clustered by series, because one series alone "
+                "determines a parameter. They assume independent noise.",
             )
         )
     return notes

@@ -53,7 +53,7 @@ def start(code: Code, work: Work) -> bool:
     """And say whether the rates are finite."""
     call(
         code.extended if work.m else code.rates,
-        work.clock[ORIGIN],
+        work.clock[ORIGIN] + work.clock[NOW],
         work.y,
         work.slots,
         work.table[7],

@@ -8,8 +8,8 @@ from ..._types import Array
 from ..functions import Expr
 from .base import Family
 
-# An iterate may dip to a mean of zero or less. Below this the cost goes on as a parabola,
-# which keeps it finite and pushes the mean back.
+# An iterate may dip to a mean of zero or less. The cost is taken at this mean at least, and below
+# zero a parabola is added, which keeps it finite and pushes the mean back.
 _SMALLEST_MEAN = 1e-9
 _LEAST_VARIANCE = 0.01
 _RELATIVE_STEP = 1e-4  # of the differences that give a censored count's slopes
@@ -36,7 +36,7 @@ class Counts(Family):
             below, above = self.tails(np.maximum(y - (side < 0), 0), floored, noise)
             tail = np.maximum(np.where(side < 0, below, above), np.finfo(float).tiny)
             cost = np.where(side == 0, cost, -np.log(tail))
-        return np.asarray(cost + 0.5 * (floored - mean) ** 2)
+        return np.asarray(cost + 0.5 * np.minimum(mean, 0) ** 2)
 
     def slopes(
         self, y: Array, mean: Array, noise: Array, side: Array | None
@@ -51,5 +51,5 @@ class Counts(Family):
             low, middle, high = (self.cost(y, floored + k * step, noise, side) for k in (-1, 0, 1))
             first = np.where(side == 0, first, (high - low) / (2 * step))
             second = np.where(side == 0, second, np.maximum(high - 2 * middle + low, 0) / step**2)
-        level = (mean < floored) & (first > 0)  # only the parabola is left there
-        return np.where(level, mean - floored, first), np.where(level, 1.0, second)
+        level = (mean < 0) & (first > 0)  # only the parabola is left there
+        return np.where(level, mean, first), np.where(level, 1.0, second)

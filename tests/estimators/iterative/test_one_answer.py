@@ -24,9 +24,9 @@ def test_the_mites_forecast_has_scipy_s_standard_error(shared):
         return solve_ivp(rates, (1, 60), start, "DOP853", **TIGHT).y[0, -1]
 
     point = fit.params.to_numpy()
-    steps = np.diag(1e-6 * point)
+    steps = np.diag(1e-7 * point)  # the curve is so bent in them that 1e-6 is off by 2e-4
     gradient = np.array([log_prey(*point + h) - log_prey(*point - h) for h in steps]) / (
-        2e-6 * point
+        2e-7 * point
     )
     error = np.sqrt(gradient @ fit.cov_params() @ gradient)
     assert fit.llf > case["llf"] - 0.01
