@@ -143,7 +143,7 @@ def test_an_edited_fit_is_refused(tmp_path, method, part):
     old, new = (repr(float(fit.params["k"])), "0.5") if part == "estimate" else ("-k*X", "-2*k*X")
     assert old in text
     path.write_text(text.replace(old, new))
-    with pytest.raises(odf.OdeformulaError, match="edited|changed"):
+    with pytest.raises(odf.OdeformulaError, match=r"edited|changed"):
         odf.load(path)
 
 
