@@ -17,6 +17,9 @@ from .schemes import Integrals, state_families
 
 _UNMEASURED = 1e3  # an interpolated value's deviation, over the data's roughness: it is left free
 _LONG = 2.0  # a step times the fastest rate: past this, the trapezoid rule overshoots a decay
+# Rows. The one-step estimate has a small bias, which beyond this is many standard errors of a
+# sound direct fit. So only the rule's error is screened for there.
+_DENSE = 20_000
 _JITTERS = (1e-11, 1e-7, 1e-3)  # on the diagonal, for dynamics too unstable to whiten exactly
 
 
@@ -65,7 +68,8 @@ def noise_squares(
         ]
     whitened = _divided(factor, columns, "N").reshape(*columns.shape[:2], -1).swapaxes(0, 1)
     changes = _refit(problem, whitened @ whitened.swapaxes(1, 2))
-    screen = np.where(per_fit(coarse | broken, problem.fits)[:, None], np.nan, changes.sum(axis=2))
+    screen = changes.sum(axis=2) if problem.times.shape[1] <= _DENSE else changes[..., 1]
+    screen = np.where(per_fit(coarse | broken, problem.fits)[:, None], np.nan, screen)
     change = problem.parameters(changes[..., 0])
     remainder = np.column_stack([np.ones(len(change)), -change])[:, None] @ whitened[:, :-1]
     pulls = _divided(factor, remainder.reshape(columns[:1].shape), "T")[0].transpose(2, 0, 1).copy()
