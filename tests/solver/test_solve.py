@@ -148,7 +148,8 @@ def test_a_random_linear_system_has_its_matrix_exponential(seed):
     formula = "d(Y) = -(a + b)*Y + c*X; d(X) = b*Y - (c + d)*X"
     values = {"a": a, "b": b, "c": c, "d": d}
     curve = solved(formula, values, T, initial={"Y": 1, "X": 0})[0]
-    expected = [expm(np.array([[-a - b, c], [b, -c - d]]) * t)[1, 0] for t in T]
+    # Padded, because SciPy 1.11's formula for two rows overflows on a stiff matrix.
+    expected = [expm(np.pad([[-a - b, c], [b, -c - d]], (0, 1)) * t)[1, 0] for t in T]
     assert_allclose(curve, expected, rtol=1e-6, atol=1e-13)
 
 
