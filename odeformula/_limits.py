@@ -16,3 +16,4 @@ CODING = 50_000_000  # series × parameters × coefficients
 STARTS = 1_000_000
 REPLICATES = 10_000_000
 WORKBOOK_BYTES = 200_000_000  # an xlsx file, unpacked
+FILTERED_STATES = 20  # with process noise, which solves 2n² more

@@ -10,6 +10,7 @@ from pandas.api.types import is_list_like
 from .._errors import FormulaError
 from .._files.tables import as_table
 from .._observations import request as arguments
+from .._observations.process import process_argument
 
 
 def _column_name(time: Any) -> str:
@@ -35,6 +36,8 @@ def make_request(formula: Any, data: Any, **given: Any) -> arguments.Request:
         "censored": lambda value: arguments.plain(
             arguments.by_name(value, "censored", '{"V": "below"}')
         ),
+        "priors": lambda value: arguments.by_name(value, "priors", '{"k": "normal(0.3, 0.1)"}'),
+        "process": process_argument,
         "inputs": as_table,
         "doses": as_table,
     }

@@ -14,6 +14,7 @@ from .._estimators.methods import METHODS, Recipe, recipe_for
 from .._estimators.records import Collinear
 from .._inference.cautions.model import failure_text, idle_lines, misspelt
 from .._inference.fitted import Fitted
+from .._inference.possible import check_noise_is_possible
 from .._observations import request as arguments
 from .._observations.domains import check_domains
 from .._observations.study import Study, assemble
@@ -42,6 +43,8 @@ def ode(
     interpolate: Mapping[str, str] | None = None,
     doses: Any = None,
     censored: Mapping[str, Any] | None = None,
+    process: bool | str | Sequence[str] | Mapping[str, float | None] | None = None,
+    priors: Mapping[str, str] | None = None,
 ) -> Model:
     """A differential equation model of a table. Call `fit()` on it.
 
@@ -59,8 +62,8 @@ def ode(
     t0
         When the initial states hold: a time, or "first" (each series' first row or dose).
     noise
-        "normal", "lognormal", "poisson" or "negbin", or a dict by observed name. By default it
-        is normal on the scale of each left side.
+        "normal", "lognormal", "proportional", "combined", "t", "poisson" or "negbin", or a dict by
+        observed name. By default it is normal on the scale of each left side.
     sigma
         A number or a dict, if known. Else one is estimated for each observed name; "pooled"
         estimates one for all, and "spline" uses the paper's natural spline.
@@ -77,6 +80,12 @@ def ode(
     censored
         `{"V": "below"}`: where the column `below` is true, V lay below the value in its cell.
         `{"V": "<"}` reads cells such as `<100`; `{"V": {"above": "high"}}` gives upper limits.
+    process
+        True, or a list of states: these also receive white noise, on the scale of their left side.
+        A dict gives its size per root unit of time, or None to have that estimated.
+    priors
+        `{"k": "lognormal(0.3, 0.5)", "b": "normal(0, 1)"}`: a median or mean, and a standard
+        deviation (of the log). The fit is then the posterior mode.
 
     Examples
     --------
@@ -107,6 +116,8 @@ def ode(
         interpolate=interpolate,
         doses=doses,
         censored=censored,
+        process=process,
+        priors=priors,
     )
     study = assemble(request)
     for caution in idle_lines(study.system):
@@ -159,7 +170,8 @@ class Model:
         progress, and `disp=False` hides the bar that a long fit shows.
 
         Every method takes `cov_type`, "nonrobust" or "cluster"; ten or more series are clustered
-        by default. A fit with no estimate raises; one that did not converge warns.
+        by default. "nls" and "ml" also take "HC0" to "HC3", and "HAC" with statsmodels' `cov_kwds`.
+        A fit with no estimate raises; one that did not converge warns.
 
         >>> import odeformula as odf
         >>> model = odf.ode("d(X) = -k*X", {"t": [0, 1, 2, 3], "X": [8.1, 3.9, 2.1, 0.9]})
@@ -185,6 +197,8 @@ class Model:
         if METHODS[recipe.method].direct:
             check_domains(study)
         estimates = recipe.run(study.problem)
+        if estimates.faults[0] is not None:
+            check_noise_is_possible(study, estimates)
         if estimates.replaced is not None and estimates.replaced[0] is not None:
             recipe = Recipe("ml", recipe.options, None)
         return Fitted(study, study.problem, recipe, estimates)

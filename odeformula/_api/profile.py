@@ -38,7 +38,8 @@ class Profile:
 
     def __init__(self, fitted: Fitted, names: Any, alpha: float) -> None:
         if names is None:
-            names = fitted.names if fitted.problem.group == 1 else fitted.study.coefficients
+            whole = fitted.problem.group == 1 and fitted.problem.process is None
+            names = fitted.names if whole else fitted.study.coefficients
         names = list(dict.fromkeys(names)) if pd.api.types.is_list_like(names) else [names]
         if not names:
             raise FormulaError(f"Name what to profile. The estimates are: {listed(fitted.names)}.")

@@ -60,6 +60,8 @@ class Results:
         fitted = self._fitted
         pairs = zip(fitted.problem.noise.families, fitted.estimates.noise[0])
         values = [dict(zip(family.names, row)).get(name, np.nan) for family, row in pairs]
+        for c, quantity in enumerate(fitted.system.observed):
+            values[c] = np.nan if quantity.name in fitted.system.spreads else values[c]
         return pd.Series(values, [q.name for q in fitted.system.observed], float, name)
 
     @property
@@ -168,6 +170,28 @@ class Results:
         """α by observed name, where the variance is μ + αμ²; NaN unless the noise is "negbin"."""
         return self._noise("dispersion")
 
+    def _noise_column(self, k: int) -> pd.Series:
+        return pd.Series(
+            {name: row[k] for name, row in self._fitted.noise_table.items()}, dtype=float
+        )
+
+    @property
+    def noise_params(self) -> pd.Series:
+        """Every noise parameter, under names such as `sigma(X)`, `prop(X)` and `process(X)`."""
+        return self._noise_column(0)
+
+    @property
+    def noise_bse(self) -> pd.Series:
+        """Their standard errors; NaN for one that is known or at a limit, and in a direct fit."""
+        return self._noise_column(1)
+
+    @property
+    def process(self) -> pd.Series:
+        """The size of the process noise per root unit of time, for each state that has any."""
+        process, states = self._fitted.problem.process, self._fitted.system.states
+        sizes = dict(zip(process.states, process.sizes[0])) if process else {}
+        return pd.Series({states[i].name: x for i, x in sizes.items()}, dtype=float, name="process")
+
     @cached_property
     def _cautions(self) -> list[Caution]:
         from .._inference.cautions import cautions
@@ -205,7 +229,7 @@ class Results:
         >>> fit.conf_int().loc["a"].round(3).tolist()
         [0.735, 0.843]
         """
-        reach = self._fitted.critical(alpha)[0] * self.bse
+        reach = self._series(self._fitted.reaches(alpha))
         return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
 
     def cov_params(self) -> pd.DataFrame:
@@ -380,6 +404,7 @@ class Results:
         """
         from .profile import Surface
 
+        self._fitted.refuse_process("A surface", "Use profile().")
         return Surface(self._fitted, grid, n_jobs)
 
     def plot(self, ax: Any = None, bands: bool = True, alpha: float = 0.05) -> Any:

@@ -24,7 +24,7 @@ from .comparison import method_table
 
 _MODEL_ARGUMENTS = (
     *("time", "t0", "weights", "fixed", "bounds"),
-    *("groups", "inputs", "interpolate", "doses"),
+    *("groups", "inputs", "interpolate", "doses", "process", "priors"),
 )
 
 
@@ -53,8 +53,10 @@ def _measurable(formula: str) -> list[str]:
 
 
 def _usually_observed(formula: str) -> list[str]:
-    """Any change()s; else the states."""
+    """Any names with an sd() line; else any change()s; else the states."""
     lines = parse_formula(formula)
+    if spread := [line.name for line in lines if line.kind == "spread"]:
+        return spread
     changes = [
         line.name
         for line in lines
@@ -82,13 +84,17 @@ def simulate(
     inputs: Any = None,
     interpolate: Mapping[str, str] | None = None,
     doses: Any = None,
+    process: Mapping[str, float] | None = None,
+    noise_params: Mapping[str, float] | None = None,
 ) -> pd.DataFrame:
     """Simulated data: the times (column `t`), then every state and shorthand on its own scale.
 
     `times` is a list, or a table that also has any group, covariate and input columns. There is
     no noise unless `sigma` or a count `noise` is given; a dict puts noise on its names alone.
     `dispersion` is α in "negbin" noise's variance μ + αμ². In `weights`, a state or shorthand
-    stands for its true curve. The rest is as for `ode`.
+    stands for its true curve. `noise_params` gives any other family's parameters, as in
+    {"add": 0.5, "prop": 0.1}, and `process` the size of each state's process noise.
+    The rest is as for `ode`.
 
     >>> import odeformula as odf
     >>> odf.simulate("d(X) = -k*X", {"k": 0.5}, {"X": 8}, [0, 2]).round(3).to_dict("list")
@@ -109,14 +115,18 @@ def simulate(
         inputs=inputs,
         interpolate=interpolate,
         doses=doses,
+        process=process,
     )
-    noised = []
-    if noise is not None or sigma is not None:
-        noised = _named_in(noise, sigma, dispersion) or _measurable(formula)
+    noised = [line.name for line in parse_formula(formula) if line.kind == "spread"]
+    if sigma is not None or (noise is not None and not noised):
+        noised += _named_in(noise, sigma, dispersion) or _measurable(formula)
+    elif noised:
+        noised += _named_in(noise)
     elif weights is not None:
         raise FormulaError("`weights` scale the noise, and there is none. Give `sigma` too.")
-    truth = Truth.of(request, params, noised)
-    values = truth.measured(truth.noise(dispersion), np.random.default_rng(seed_sequence(seed)))
+    random = np.random.default_rng(seed_sequence(seed))
+    truth = Truth.of(request, params, noised, random)
+    values = truth.measured(truth.noise(dispersion, noise_params), random)
     names = [quantity.name for quantity in truth.study.system.quantities]
     return table.assign(**dict(zip(names, truth.study.by_row(values).T)))
 
@@ -138,6 +148,7 @@ def monte_carlo(
     known_sigma: bool = False,
     alpha: float = 0.05,
     dispersion: float | Mapping[str, float] | None = None,
+    noise_params: Mapping[str, float] | None = None,
     **model: Any,
 ) -> MonteCarlo:
     """Simulate an experiment many times, and fit the same data by each method.
@@ -147,7 +158,8 @@ def monte_carlo(
     dict of `noise` or `sigma`, else any `change()`s, else every state. The fits know the initial
     states, except those in `estimate_initial` (True for all), and estimate σ unless `known_sigma`.
     `time`, `t0`, `weights`, `fixed`, `bounds`, `groups`, `inputs`, `interpolate` and `doses` are
-    as for `ode`; the fits know the true weights.
+    as for `ode`; the fits know the true weights. So is `priors`. `process` gives true sizes, which
+    the fits estimate.
 
     >>> import odeformula as odf
     >>> study = odf.monte_carlo(
@@ -167,14 +179,15 @@ def monte_carlo(
         request = make_request(formula, table, initial=initial, noise=noise, sigma=level, **model)
         usual = _named_in(noise, level) or _usually_observed(formula)
         truth = Truth.of(request, params, usual if asked is None else list(asked))
-        scatter = truth.noise(dispersion)
+        scatter = truth.noise(dispersion, noise_params)
         study = truth.experiment(request, estimate_initial, known_sigma)
         recipes = {
             label: recipe_for(study, study.problem, how[0], how[1], lenient=True)
             for label, how in chosen.items()
         }
         label, true = _level_label(request.sigma), truth.unknowns_of(study)
-        levels.append(montecarlo.Level(label, study, recipes, true, truth.means, scatter))
+        process = truth.study.problem.process
+        levels.append(montecarlo.Level(label, study, recipes, true, truth.means, scatter, process))
     if not levels:
         raise FormulaError("`sigma` is an empty list. Give at least one noise level.")
     seeds = seed_sequence(seed)

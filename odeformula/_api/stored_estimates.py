@@ -26,6 +26,7 @@ _AGREEMENT = 1e-3  # relative; wide, for another machine rounds a near-singular 
 def encode_estimates(fitted: Fitted) -> dict[str, Any]:
     study, estimates, optima = fitted.study, fitted.estimates, fitted.optima
     unknowns, fault = estimates.unknowns[0], estimates.faults[0]
+    errors, process = estimates.noise_errors, estimates.process
     rows = zip(optima.unknowns, encode_array(optima.deficits), optima.starts.tolist())
     found = [{"params": _by_name(study.names, u), "deficit": d, "starts": k} for u, d, k in rows]
     return {
@@ -35,10 +36,9 @@ def encode_estimates(fitted: Fitted) -> dict[str, Any]:
         "status": fitted.status[0],
         "replaced": fitted.replaced[0] or None,
         "failure": None if fault is None else str(fault),
-        "noise": {
-            n: _by_name(names, estimates.noise[0, c])
-            for n, (c, names) in noisy_names(study).items()
-        },
+        "noise": _encode_noise(study, estimates.noise),
+        "noise_bse": None if errors is None else _encode_noise(study, errors),
+        "process": {} if process is None else _by_name(_driven(study), process[0].T),
         "curve_start": _by_name(study.names[fitted.count :], unknowns[fitted.count :]),
         "optima": [] if estimates.optima[0] is None else found,
         "starts": optima.tried,
@@ -75,6 +75,8 @@ def decode_estimates(stored: dict[str, Any], study: Study, method: Method) -> Es
         replaced=np.array([stored["replaced"] and str(stored["replaced"])], dtype=object),
         unknowns=unknowns[None],
         noise=noise,
+        noise_errors=decode_noise(stored["noise_bse"], study) if stored["noise_bse"] else None,
+        process=in_order(stored["process"], _driven(study), 2).T[None] if problem.process else None,
         covariance=_decode_covariance(stored["covariance"], study),
         clustered=np.array([stored["covariance"]["clustered"] is True]),
         settings={name: str(value) for name, value in stored["settings"].items()},
@@ -120,6 +122,16 @@ def noisy_names(study: Study) -> dict[str, tuple[int, list[str]]]:
     """The place of each observed name whose noise has parameters, and their names."""
     pairs = enumerate(zip(study.system.observed, study.problem.noise.families))
     return {quantity.name: (c, family.names) for c, (quantity, family) in pairs if family.names}
+
+
+def _driven(study: Study) -> list[str]:
+    """The states that have process noise."""
+    process = study.problem.process
+    return [study.system.states[i].name for i in process.states] if process else []
+
+
+def _encode_noise(study: Study, noise: Array) -> dict[str, Any]:
+    return {n: _by_name(names, noise[0, c]) for n, (c, names) in noisy_names(study).items()}
 
 
 def decode_noise(stored: dict[str, Any], study: Study) -> Array:

@@ -51,6 +51,8 @@ def from_format_1(stored: dict[str, Any], study: Study) -> dict[str, Any]:
         "optima": optima,
         "starts": 1,
         "replaced": None,
+        "process": {},
+        "noise_bse": None,
     }
 
 

@@ -46,6 +46,7 @@ def _model(flags: Namespace) -> Model:
         time=flags.time,
         t0=flags.t0 and values.number_or_text(flags.t0),
         groups=values.names(flags.groups, list(tables["data"].columns)),
+        process=values.process(flags.process),
         **arguments,
         **tables,
     )
@@ -65,6 +66,7 @@ def _options(flags: Namespace) -> dict[str, Any]:
     )
     options = {name: getattr(flags, name) for name in words}
     options |= {name: values.by_name(name, getattr(flags, name)) for name in ("bandwidth", "start")}
+    options["cov_kwds"] = values.by_name("cov-kwds", flags.cov_kwds)
     return {name: value for name, value in options.items() if value is not None}
 
 

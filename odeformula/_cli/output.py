@@ -31,7 +31,7 @@ def as_json(value: Any) -> str:
 
 def fit_object(fit: Results) -> dict[str, Any]:
     names = ["method", "converged", "status", "params", "bse", "pvalues", "sigma", "dispersion"]
-    names += ["nobs", "df_resid", "ssr", "notes"]
+    names += ["noise_params", "noise_bse", "nobs", "df_resid", "ssr", "notes"]
     maximised = not fit._fitted.direct  # else the likelihood would mislead
     ends = fit.conf_int()
     intervals = {name: list(pair) for name, pair in zip(ends.index, ends.to_numpy())}

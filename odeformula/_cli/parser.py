@@ -20,10 +20,11 @@ BY_NAME = {
     "initial": "a known initial state, X=2 or 'S=N - I'",
     "fixed": "a parameter's value, N=763",
     "bounds": "k=0:10, or k=0: for no upper bound; or positive, for all",
-    "noise": "normal, lognormal, poisson or negbin; or NAME=...",
+    "noise": "normal, lognormal, proportional, combined, t, poisson or negbin; or NAME=...",
     "sigma": "a number, pooled or spline; or NAME=number",
     "weights": "inverse variances, '1/sd^2'; or NAME=...",
     "censored": "V=COLUMN or V=above:COLUMN if true there; 'V=<' for cells like <100",
+    "priors": "'k=lognormal(0.3, 0.5)' or 'b=normal(0, 1)'",
     "interpolate": "u=linear, for an input that is not held between rows",
 }
 
@@ -52,6 +53,9 @@ def _command(
     model.add_argument("--groups", action="append", metavar="COLUMN", help="tells series apart")
     for flag, meaning in BY_NAME.items():
         model.add_argument(f"--{flag}", action="append", metavar="NAME=...", help=meaning)
+    model.add_argument(
+        "--process", action="append", metavar="STATE", help="has process noise; or all; or X=0.1"
+    )
     model.add_argument("--inputs", metavar="FILE", help="a table of known functions of time")
     model.add_argument("--doses", metavar="FILE", help="a table with time, state, amount, duration")
 
@@ -79,7 +83,10 @@ def _command(
     method.add_argument("--n-jobs", type=int, metavar="N", help="workers, for it or for --each")
     method.add_argument("--maxiter", type=int, metavar="N", help="steps of each descent")
     method.add_argument("--disp", action="store_const", const=True, help="print the progress")
-    method.add_argument("--cov-type", help="nonrobust or cluster")
+    method.add_argument("--cov-type", help="nonrobust, cluster, HC0 to HC3, or HAC")
+    method.add_argument(
+        "--cov-kwds", action="append", metavar="NAME=...", help="maxlags=3, for HAC"
+    )
 
     reading = parser.add_argument_group("reading the data")
     reading.add_argument("--sheet", help="a workbook's sheet: its name, or its position from 0")

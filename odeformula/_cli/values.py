@@ -57,6 +57,10 @@ def _bounds(text: str) -> tuple[Any, ...]:
     return tuple(None if end.strip() in ("", "None") else number_or_text(end) for end in ends)
 
 
+def _keyword(text: str) -> Any:
+    return int(text) if text.isdecimal() else {"true": True, "false": False}.get(text.lower(), text)
+
+
 def _censoring(text: str) -> str | dict[str, str]:
     """A column or a mark; or sides with their columns, as in below:low,above:high."""
     sides = [re.fullmatch(r"\s*(below|above):(.+)", part) for part in text.split(",")]
@@ -67,6 +71,7 @@ def _censoring(text: str) -> str | dict[str, str]:
 _CONVERTERS: dict[str, Callable[[str], Any]] = {
     "bounds": _bounds,
     "weights": str,
+    "cov-kwds": _keyword,
     "censored": _censoring,
 }
 
@@ -97,3 +102,11 @@ def names(texts: Sequence[str] | None, whole: Sequence[str] = ()) -> list[str] |
     return [
         name.strip() for text in texts for name in ([text] if text in whole else text.split(","))
     ]
+
+
+def process(texts: Sequence[str] | None) -> Any:
+    """`all`, or states that may each have a known size."""
+    if texts is None or list(texts) == ["all"]:
+        return texts and True
+    parts = [name.partition("=") for name in names(texts) or ()]
+    return {name.strip(): number_or_text(size) if sign else None for name, sign, size in parts}

@@ -17,9 +17,10 @@ from .._stacks import put, take
 from .._types import Array, Mask
 from .direct.bcls import screen_of
 from .iterative.judging import costs
-from .iterative.local import is_too_large, refit
+from .iterative.local import is_too_large
 from .iterative.ml import fit_ml
 from .records import Collinear, Estimates, no_faults
+from .refit import refit
 
 GROSS = 2.8  # of the direct fit's own standard errors, from the estimate by maximum likelihood
 _SUSPECT = 2.0  # the same, from the screen's
@@ -72,9 +73,10 @@ def _beats(direct: Estimates, best: Estimates, problem: Problem) -> Mask:
     """A fit that reached no optimum is a yardstick only if its curve is clearly the better."""
     if best.at_optimum.all() or best.means is None:
         return best.at_optimum
-    theirs = costs(problem, solved_means(problem, direct.unknowns)[0], best.noise)
+    theirs = costs(problem, direct.unknowns, solved_means(problem, direct.unknowns)[0], best.noise)
     return np.asarray(
-        best.at_optimum | (costs(problem, best.means, best.noise) + GROSS**2 < theirs)
+        best.at_optimum
+        | (costs(problem, best.unknowns, best.means, best.noise) + GROSS**2 < theirs)
     )
 
 

@@ -95,6 +95,17 @@ def slopes(problem: Problem, means: Array, noise: Array) -> Array:
     return np.where(problem.measured, both, 0.0)
 
 
+def deviation_slopes(problem: Problem, means: Array, noise: Array) -> Array:
+    """(2, S, N, c) as `slopes`, in the logarithm of each cell's σ.
+
+    A family with a σ has a cost of log σ, unless censored, plus a function of (y − mean)/σ.
+    """
+    first, curvature = slopes(problem, means, noise)
+    plain = problem.measured if problem.sides is None else problem.measured & (problem.sides == 0)
+    gaps = np.where(problem.measured, problem.values - means, 0.0)
+    return np.array([plain + first * gaps, np.where(plain, 2.0, curvature * gaps * gaps)])
+
+
 def noise_slopes(problem: Problem, means: Array, noise: Array) -> tuple[Array, Array]:
     """Each pool's cost's first (F, c, k) and second (F, c, k, k) derivatives in log `noise`."""
     first, second = np.zeros(noise.shape), np.zeros((*noise.shape, noise.shape[2]))
@@ -124,6 +135,12 @@ def residual_squares(problem: Problem, means: Array) -> Array:
         return np.asarray(squares(problem, means).sum(axis=1))
 
 
+def least_noise(problem: Problem, least: Array) -> Array:
+    """The noise parameters' lower limits (F, c, k), given the floors (F, c)."""
+    model = problem.noise
+    return np.where(np.isnan(model.table("guess", 1.0)), least[..., None], model.table("low", 0.0))
+
+
 def best_noise(problem: Problem, means: Array, near: Array, least: Array) -> Array:
     """The noise parameters that maximise the likelihood, above the floors `least` (F, c).
 
@@ -138,8 +155,8 @@ def best_noise(problem: Problem, means: Array, near: Array, least: Array) -> Arr
         noise[..., 0] = np.where(closed, np.maximum(np.sqrt(variance), least), near[..., 0])
     if not (free := free & ~closed[:, None]).any():
         return noise
-    low = np.where(np.isnan(model.table("guess", 1.0)), least[..., None], model.table("low", 0.0))
-    high, going = model.table("high", np.inf), np.arange(problem.fits)
+    low, high = least_noise(problem, least), model.table("high", np.inf)
+    going = np.arange(problem.fits)
     for _ in range(_NEWTON_STEPS):
         now = noise[going]
         first, second = noise_slopes(problem, means, now)

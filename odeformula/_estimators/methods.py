@@ -24,6 +24,7 @@ from .direct.schemes import Scheme
 from .direct.scope import bcls_is_default, refusal_of
 from .fallback import with_fallback
 from .iterative.ml import fit_ml
+from .iterative.sandwich import SANDWICHES, checked_keywords
 from .records import Estimates, blank_estimates
 
 
@@ -31,6 +32,12 @@ def _fit_psls(problem: Problem, **options: Any) -> Estimates:
     from .direct.psls import fit_psls  # the smoothers are slow to import
 
     return fit_psls(problem, **options)
+
+
+def _fit_filtered(problem: Problem, **options: Any) -> Estimates:
+    from .filtering.fit import fit_filtered  # only process noise needs the filter
+
+    return fit_filtered(problem, **options)
 
 
 def _derivatives_of(problem: Problem, options: Mapping[str, Any]) -> tuple[Scheme, Array]:
@@ -64,7 +71,7 @@ def _by_integrals(title: str, corrected: bool) -> Method:
     return Method(title, fit, ("quadrature", "cov_type"), scheme, corrected)  # type: ignore[arg-type]
 
 
-_SEARCH = ("start", "cov_type", "starts", "seed", "n_jobs", "maxiter", "disp")
+_SEARCH = ("start", "cov_type", "cov_kwds", "starts", "seed", "n_jobs", "maxiter", "disp")
 _SMOOTHING = ("bandwidth", "smoother", "smooth", "cov_type")
 METHODS = {
     "bcls": _by_integrals("Bias-corrected least squares", corrected=True),
@@ -78,7 +85,7 @@ _CHOICES = {
     "quadrature": tuple(QUADRATURES),
     "smoother": ("r", "numpy"),
     "smooth": ("terms", "states"),
-    "cov_type": ("nonrobust", "cluster"),
+    "cov_type": ("nonrobust", "cluster", *SANDWICHES),
 }
 
 
@@ -121,6 +128,7 @@ class Recipe:
     def _run(self, problem: Problem, start: Array | None) -> Estimates:
         """Fits that have too few measurements fail, and the others go on."""
         method, options = METHODS[self.method], dict(self.options)
+        fit = method.fit if problem.process is None else partial(_fit_filtered, plain=method.fit)
         if self.start is not None:
             options["start"] = np.broadcast_to(
                 self.start if start is None else start, problem.lower.shape
@@ -128,14 +136,14 @@ class Recipe:
         with np.errstate(all="ignore"):
             short = _too_few(problem, self.method)
             if not short.any():
-                return method.fit(problem, **options)
+                return fit(problem, **options)
             estimates = blank_estimates(problem, DataError(), not method.direct)
             estimates.faults[short] = [_shortage(problem, int(f)) for f in np.flatnonzero(short)]
             if short.all():
                 return estimates
             if "start" in options:
                 options["start"] = options["start"][~short]
-            part = method.fit(problem.pick(~short), **options)
+            part = fit(problem.pick(~short), **options)
         estimates = put(estimates, ~short, part, problem.fits)
         return replace(estimates, settings=part.settings)
 
@@ -148,7 +156,8 @@ def recipe_for(
     If `lenient`, a method that cannot take the model is no error: all its fits fail.
     """
     chosen = method is None
-    method = ("bcls" if bcls_is_default(problem) else "ml") if chosen else method
+    robust = options.get("cov_type") in SANDWICHES
+    method = ("bcls" if bcls_is_default(problem) and not robust else "ml") if chosen else method
     if not isinstance(method, str) or method not in METHODS:
         raise FormulaError(f"There is no method {method!r}. {choices(method, METHODS, 'methods')}")
     for name in options:
@@ -161,6 +170,18 @@ def recipe_for(
                 + choices(name, METHODS[method].options, "options")
             )
     options = {name: _checked(name, value) for name, value in options.items() if value is not None}
+    if "cov_kwds" in options:
+        options["cov_kwds"] = checked_keywords(options.get("cov_type"), options["cov_kwds"])
+    if robust and (METHODS[method].direct or problem.process):
+        raise FormulaError(
+            f'cov_type="{options["cov_type"]}" is not valid '
+            + (
+                "with `process`. Keep one of them."
+                if problem.process
+                else f'for "{method}", whose '
+                'integrals share their noise between rows. Use method="ml".'
+            )
+        )
     if METHODS[method].direct and (refusal := refusal_of(problem, method)):
         if not lenient:
             raise refusal
@@ -186,7 +207,9 @@ def _too_few(problem: Problem, method: str) -> Array:
     counts, noise = problem.counts, problem.noise
     # Limits alone have no finite optimum, and too few values beside them are fitted exactly.
     values = counts.sum(axis=1) - problem.limits
-    short = values < max(problem.unknowns + bool(noise.count), 1)
+    unknowns = problem.unknowns + (sum(problem.process.free) if problem.process else 0)
+    known = 0 if problem.priors is None else problem.priors.given.sum(axis=1)
+    short = values < np.maximum(unknowns - known + bool(noise.count), 1)
     least = 5 if noise.spline else 1
     if METHODS[method].direct or noise.count:
         needed = noise.pooled(counts) < least * noise.estimated

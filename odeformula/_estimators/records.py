@@ -144,6 +144,10 @@ class Estimates(Stacked):
     settings: dict[str, str] = field(default_factory=dict)  # for the summary
     settled: dict[str, Any] = field(default_factory=dict)  # options that refits keep to
     screen: Array | None = None  # (F, P) see `direct.bcls.screen_of`, if that came for nothing
+    noise_errors: Array | None = None  # (F, c, k) where the fit had to work them out
+    process: Array | None = (
+        None  # (F, 2, noisy states) the sizes of process noise, and their errors
+    )
     replaced: Array | None = None  # (F,) None, or why "ml" took the place of the default direct fit
 
     @property
@@ -181,6 +185,7 @@ def blank_estimates(problem: Problem, error: OdeformulaError, solved: bool) -> E
         np.zeros((series, q, q)),
         np.ones((series, shared + q)),
     )
+    apart = problem.process is not None or not all(f.orthogonal for f in problem.noise.families)
     return Estimates(
         np.full(problem.lower.shape, np.nan),
         covariance,
@@ -190,4 +195,8 @@ def blank_estimates(problem: Problem, error: OdeformulaError, solved: bool) -> E
         no_faults(fits),
         np.full(problem.values.shape, np.nan) if solved else None,
         np.full((*problem.times.shape, len(problem.system.states)), np.nan) if solved else None,
+        noise_errors=np.full((fits, *problem.noise.free.shape), np.nan) if apart else None,
+        process=np.full((fits, 2, len(problem.process.states)), np.nan)
+        if problem.process
+        else None,
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,6 +10,8 @@ import pandas as pd
 from scipy import special
 
 from .._errors import DataError, FitError, warn
+from .._estimators.refit import refit
+from .._observations.process import with_process
 from .._system.noise import Family
 from .._types import Array
 from .fitted import Fitted
@@ -34,6 +37,10 @@ def _check(fits: Sequence[Fitted]) -> None:
             raise FitError(
                 f"Fit {number} did not converge, so its likelihood is not maximised. See its notes."
             )
+        if fitted.problem.priors is not None:
+            raise FitError(
+                f"Fit {number} has `priors`, so its likelihood is not maximised. Use its t_test()."
+            )
         mine = _measurements(fitted)
         if mine.keys() != first.keys() or not all(
             mine[name].shape == cells.shape and np.allclose(mine[name], cells, rtol=1e-10, atol=0)
@@ -46,10 +53,10 @@ def _check(fits: Sequence[Fitted]) -> None:
                 "columns. A cell that repeats a known initial state is no "
                 "measurement: drop its row for both."
             )
-    if any(fitted.estimates.clustered.any() for fitted in fits):
+    if any(fitted.estimates.clustered.any() or fitted.sandwich for fitted in fits):
         warn(
             "These tests assume independent noise, and are too eager if series differ by more. "
-            "The larger fit's wald_test uses its clustered errors."
+            "The larger fit's wald_test uses its clustered or robust errors."
         )
     if len({tuple(family.counts for family in f.problem.noise.families) for f in fits}) > 1:
         warn(
@@ -65,7 +72,8 @@ def _comparable(small: Fitted, large: Fitted) -> bool:
     # The larger fit may estimate a σ that the smaller knows, or part a pool, but not the reverse.
     mine, theirs = _by_column(small), _by_column(large)
     same = np.equal(np.array(a.known)[mine], np.array(b.known)[theirs])
-    if not (b.estimated[theirs] | same).all():
+    lines = np.array([q.name in large.system.spreads for q in large.system.observed])
+    if not ((b.estimated | lines)[theirs] | same).all():
         return False
     pools = [(b.pools[j], a.pools[i]) for i, j in zip(mine, theirs) if b.estimated[j]]
     if len(set(pools)) > len(dict(pools)):
@@ -83,13 +91,58 @@ def _noise_by_column(fitted: Fitted) -> list[Family]:
 
 
 def _sorted_weights(fitted: Fitted) -> Array:
-    weights, measured = fitted.problem.weights, fitted.problem.measured
+    weights, measured = fitted.study.problem.weights, fitted.problem.measured
     return np.ones(measured.sum()) if weights is None else np.sort(weights[measured])
+
+
+def _alike(fits: Sequence[Fitted]) -> Sequence[Fitted]:
+    """Process noise integrates unknown initial states out, so then every fit must, and the same."""
+    if all(fitted.problem.process is None for fitted in fits):
+        return fits
+    if len({frozenset(f.study.own_names) for f in fits}) > 1 or (
+        fits[0].system.free and len({f.problem.series for f in fits}) > 1
+    ):
+        raise FitError(
+            "With process noise, unknown initial states are integrated out, and these fits differ "
+            "in theirs, so their likelihoods do not compare. Give them the same `initial`."
+        )
+    return [f if f.problem.process or not f.system.free else _integrated(f) for f in fits]
+
+
+def _integrated(fitted: Fitted) -> Fitted:
+    """The same model, refitted with a process noise of 0."""
+    problem = with_process(fitted.study.problem, {fitted.system.states[0].name: 0.0})
+    estimates = refit(problem, fitted.estimates.unknowns, fitted.estimates.noise)
+    if not estimates.converged.all():
+        raise FitError(
+            "A fit without process noise could not be refitted with its initial states integrated "
+            "out, so its likelihood does not compare. Give them in `initial`."
+        )
+    return Fitted(fitted.study, problem, fitted.recipe, estimates)
+
+
+def _new_variances(small: Fitted, large: Fitted) -> int | None:
+    """How many sizes of process noise the larger estimates that are 0 in the smaller.
+
+    None if it does not allow the smaller's.
+    """
+    mine, theirs = (
+        {
+            f.system.states[i].label: np.inf if free else size
+            for i, free, size in zip(p.states, p.free, p.sizes[0])
+        }
+        if (p := f.problem.process)
+        else {}
+        for f in (small, large)
+    )
+    if any(theirs.get(name, 0) not in (mine.get(name, 0), np.inf) for name in mine | theirs):
+        return None
+    return sum(size == np.inf and mine.get(name, 0) == 0 for name, size in theirs.items())
 
 
 def anova_table(fits: Sequence[Fitted]) -> pd.DataFrame:
     _check(fits)
-    rows = []
+    fits, rows = _alike(fits), []
     for i, fitted in enumerate(fits):
         row = {"df_resid": fitted.df_resid[0], "ssr": fitted.ssr[0], "llf": fitted.llf[0]}
         row |= {"aic": fitted.aic[0], "bic": fitted.bic[0]}
@@ -103,7 +156,8 @@ def anova_table(fits: Sequence[Fitted]) -> pd.DataFrame:
 def _test(small: Fitted, large: Fitted) -> dict[str, float]:
     noises = small.problem.noise, large.problem.noise
     extra = large.size - small.size
-    if extra == 0 or not _comparable(small, large):
+    boundary = _new_variances(small, large)
+    if extra == 0 or boundary is None or not _comparable(small, large):
         return {}
     ratio = float(2 * (large.llf[0] - small.llf[0]))
     if ratio < -1e-3:
@@ -117,7 +171,13 @@ def _test(small: Fitted, large: Fitted) -> dict[str, float]:
         "LR": max(ratio, 0.0),
         "pvalue": special.chdtrc(extra, max(ratio, 0.0)),
     }
-    one_sigma = all(
+    if boundary:  # half of the time each variance is estimated at 0 (Self and Liang 1987, JASA 82)
+        chances = [
+            math.comb(boundary, k) * (special.chdtrc(extra - k, test["LR"]) if extra > k else 0.0)
+            for k in range(boundary + 1)
+        ]
+        test["pvalue"] = sum(chances) / 2**boundary if ratio > 1e-6 else 1.0
+    one_sigma = not (small.problem.process or large.problem.process) and all(
         n.count == 1 and n.estimated.all() and n.gaussian.all() and not n.spline for n in noises
     )
     if one_sigma and large.problem.sides is None:

@@ -11,9 +11,9 @@ import numpy as np
 
 from .. import _limits
 from .._errors import FitError, listed, warn
-from .._estimators.iterative.local import refit
 from .._estimators.methods import METHODS, Recipe
 from .._estimators.records import Estimates
+from .._estimators.refit import refit
 from .._observations.problem import Problem
 from .._observations.request import one_of, whole_number
 from .._stacks import put, take_each
@@ -21,9 +21,9 @@ from .._types import Array
 from .._workers import run_batches, seed_sequence
 from .batches import batch_sizes
 from .fitted import Fitted, check_alpha, percent
-from .sampling import as_measured, noisy, require_residuals, resampled
+from .sampling import as_measured, replicated, require_residuals, resampled
 
-KINDS = {"parametric": noisy, "residual": resampled}
+KINDS = ("parametric", "residual")
 
 # A bias of half a standard error, which a percentile interval doubles, makes it cover 83%.
 _BIASED = 0.5
@@ -51,6 +51,7 @@ class Replicates:
 def refit_recipe(fitted: Fitted) -> Recipe:
     """The fit's recipe, with what it chose from the data held, and no clustering to pay for."""
     options = fitted.recipe.options | fitted.estimates.settled | {"cov_type": "nonrobust"}
+    options.pop("cov_kwds", None)
     if not fitted.direct:
         options |= {"disp": False, "n_jobs": 1, "starts": None}
     return replace(fitted.recipe, options=options, fallback=None)
@@ -101,6 +102,11 @@ def _cautions(fitted: Fitted, unknowns: Array) -> list[str]:
             "The bootstrap redraws measurement noise only. The fit's own errors are clustered, and "
             "also allow for differences between series: prefer those."
         )
+    if fitted.sandwich:
+        notes.append(
+            "The bootstrap draws independent noise of the model's own size. The fit's "
+            f"{fitted.sandwich} errors do not assume that: prefer those."
+        )
     if fitted.direct and (biased := _off_centre(fitted, unknowns)):
         notes.append(
             f"The replicates of {listed(biased)} lie to one side of the estimate, by over half a "
@@ -128,8 +134,20 @@ def _replicate(
 ) -> tuple[Array, Array]:
     """The unknowns and the faults of `count` refits."""
     assert centre.means is not None
-    draws = KINDS[kind](problem, centre.means, centre.noise, np.random.default_rng(seed), count)
-    estimates = _refit(as_measured(problem, draws), recipe, centre)
+    random = np.random.default_rng(seed)
+    if kind == "residual":
+        draws = resampled(problem, centre.means, centre.noise, random, count)
+    else:
+        draws = replicated(problem, centre.unknowns, centre.means, centre.noise, random, count)
+    stack = as_measured(problem, draws)
+    if (priors := stack.priors) is not None:  # each stands for a measurement, so it is redrawn too
+        with np.errstate(all="ignore"):
+            middle = np.where(priors.logs, np.log(centre.unknowns), centre.unknowns)
+        centres = middle + np.where(priors.given, priors.deviations, 0) * random.normal(
+            size=middle.shape
+        )
+        stack = replace(stack, priors=replace(priors, centres=centres))
+    estimates = _refit(stack, recipe, centre)
     return estimates.unknowns, estimates.faults
 
 

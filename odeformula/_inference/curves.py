@@ -88,8 +88,31 @@ def predicted(
     fitted: Fitted, problem: Problem, quantities: Sequence[Quantity], changed: bool = False
 ) -> Array:
     """The fit's curves at the times of `problem`, whose conditions may have been `changed`."""
+    if fitted.problem.process is not None:
+        return smoothed(fitted, problem, quantities, slopes=False)[0]
     anchors = None if changed or fitted.anchors is None else (fitted.problem.times, fitted.anchors)
     return values_at(problem, fitted.estimates.unknowns, quantities, anchors)
+
+
+def smoothed(
+    fitted: Fitted, problem: Problem, quantities: Sequence[Quantity], slopes: bool = True
+) -> list[Array]:
+    """Under process noise: values, their variances given the unknowns, and their gradients."""
+    from .smoothed import smoothed_curves  # this imports numba
+
+    return smoothed_curves(fitted, problem, quantities, _openings(problem, quantities), slopes)
+
+
+def random_values_at(
+    problem: Problem, unknowns: Array, quantities: Sequence[Quantity], random: np.random.Generator
+) -> Array:
+    """As `values_at`, on a path that is driven by any process noise."""
+    if problem.process is None:
+        return values_at(problem, unknowns, quantities)
+    from .._solver.filter.paths import random_values
+
+    problem = replace(problem, openings=_openings(problem, quantities))
+    return random_values(problem, unknowns, quantities, random)
 
 
 def require_solved(problem: Problem, values: Array) -> None:
@@ -125,11 +148,19 @@ class Bands:
     quantities: Sequence[Quantity]
     values: Array
     errors: Array
+    deviations: Array | float = 1.0  # (S, N, c) by the sd() lines
 
     @classmethod
     def of(
         cls, fitted: Fitted, problem: Problem, quantities: Sequence[Quantity], changed: bool = False
     ) -> Bands:
+        system = fitted.system
+        spreads = predicted(fitted, problem, system.deviations, changed) if system.spreads else 1.0
+        spreads = np.where(spreads > 0, spreads, np.nan)
+        if fitted.problem.process is not None:
+            values, variances, slopes = smoothed(fitted, problem, quantities)
+            errors = np.sqrt(standard_errors(fitted, slopes) ** 2 + variances)
+            return cls(fitted, quantities, values, errors, spreads)
         values = predicted(fitted, problem, quantities, changed)
         if fitted.anchors is not None and not changed:
             warn(
@@ -138,7 +169,7 @@ class Bands:
             return cls(fitted, quantities, values, np.nan * values)
         slopes = linearised_at(problem, fitted.estimates.unknowns, quantities)[1]
         errors = np.where(np.isnan(values), np.nan, standard_errors(fitted, slopes))
-        return cls(fitted, quantities, values, errors)
+        return cls(fitted, quantities, values, errors, spreads)
 
     def limits(self, alpha: float, observations: bool, weights: Array | None = None) -> Array:
         """(2, S, N, k) for the curves, or for new observations: NaN for what is not observed.
@@ -146,6 +177,8 @@ class Bands:
         The observations have `weights` (S, N, c), or else unit weight.
         """
         observed, out = self.fitted.system.observed, np.full((2, *self.values.shape), np.nan)
+        if self.fitted.system.spreads:
+            weights = np.asarray((1.0 if weights is None else weights) / self.deviations**2)
         cells = replace(self.fitted.problem, weights=weights).cell_noise(
             self.fitted.estimates.noise
         )

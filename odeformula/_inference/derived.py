@@ -22,6 +22,7 @@ from .._types import Array
 from .curves import (
     linearised_at,
     require_solved,
+    smoothed,
     speed_at,
     standard_errors,
     values_at,
@@ -42,6 +43,7 @@ class Derived:
     leaves: list[Leaf]
     outer: Linearised
     particular: dict[int, int]  # leaves that are one series' initial state, and which unknown
+    scatter: dict[int, Callable[[], Array]]  # a leaf's variance (S,) from process noise
 
     def parts(self, problem: Problem, unknowns: Array, slopes: bool) -> tuple[Array, Array, Array]:
         """The value, its gradient without the particular leaves, and its slopes (S, leaves)."""
@@ -75,6 +77,8 @@ def estimate(fitted: Fitted, derived: Derived) -> tuple[Array, Array]:
     errors = standard_errors(fitted, slopes[:, None])[:, 0]
     if derived.particular:
         errors = _errors_across_series(fitted, derived, slopes, outer)
+    for i, variance in derived.scatter.items():
+        errors = np.sqrt(errors**2 + outer[:, i] ** 2 * variance())
     return value, np.where(np.isfinite(value), errors, np.nan)
 
 
@@ -129,6 +133,7 @@ class _Reader:
         self.fitted, self.study = fitted, fitted.study
         self.quantities = {quantity.name: quantity for quantity in fitted.system.quantities}
         self.named = self._named()
+        self.scatter: dict[Leaf, Callable[[], Array]] = {}
 
     def _named(self) -> dict[str, Leaf]:
         study, system = self.study, self.fitted.system
@@ -163,9 +168,11 @@ class _Reader:
             if key in names[self.fitted.problem.shared :] and key not in self.study.own_names
         }
         functions = [function for _, function in leaves.values()]
-        return Derived(
-            functions, Linearised([symbols], [expression], symbols, strict=True), particular
-        )
+        scatter = {i: self.scatter[f] for i, f in enumerate(functions) if f in self.scatter}
+        if len(self.scatter) > 1:
+            self.fitted.refuse_process("`derive` of several points on curves", "Use one at a time.")
+        outer = Linearised([symbols], [expression], symbols, strict=True)
+        return Derived(functions, outer, particular, scatter)
 
     def marked(self, node: Node) -> Node:
         """Mark the calls that name a coefficient or a curve, before `I(7)` is taken for 7."""
@@ -210,6 +217,8 @@ class _Reader:
             raise FitError("The solution is too sensitive for the delta method. Use `predict`.")
         if node.args:
             warn_if_start_is_assumed(fitted)
+        if node.args and fitted.problem.process is not None:
+            return self.smoothed(quantity, time)
 
         def leaf(problem: Problem, unknowns: Array, slopes: bool) -> tuple[Array, Any]:
             times, delay = time(problem, unknowns, slopes)
@@ -225,4 +234,22 @@ class _Reader:
                     gradient += delay * speed_at(later, unknowns, quantity)[:, :1]
             return np.where(times >= problem.t0, values[:, 0, 0], np.nan), gradient
 
+        return leaf
+
+    def smoothed(self, quantity: Quantity, time: Leaf) -> Leaf:
+        """A point on a curve under process noise."""
+        fitted = self.fitted
+        times, delay = time(fitted.problem, fitted.estimates.unknowns, True)
+        if delay.any():
+            fitted.refuse_process("`derive` at an estimated time", "Give the time as a number.")
+        later = at_times(fitted.problem, times[:, None])
+        check_times(self.study, later)
+        value, variance, gradient = (a[:, 0, 0] for a in smoothed(fitted, later, [quantity]))
+
+        def leaf(problem: Problem, unknowns: Array, slopes: bool) -> tuple[Array, Any]:
+            if unknowns is not fitted.estimates.unknowns:
+                fitted.refuse_process("A bootstrap of a point on a curve", "Use fit.derive().")
+            return value, gradient
+
+        self.scatter[leaf] = lambda: variance
         return leaf

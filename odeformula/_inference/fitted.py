@@ -9,18 +9,21 @@ import numpy as np
 from scipy import special
 
 from .._errors import FitError
-from .._estimators import likelihood
+from .._estimators import likelihood, scoring
 from .._estimators.clusters import used_series
 from .._estimators.fallback import GROSS, how_far, judged
 from .._estimators.iterative.judging import is_exact
 from .._estimators.iterative.local import is_too_large
 from .._estimators.iterative.ml import fit_near
+from .._estimators.iterative.noise_errors import plain_errors
+from .._estimators.iterative.sandwich import SANDWICHES
 from .._estimators.methods import METHODS, Method, Recipe
 from .._estimators.records import Estimates, NotUnique, Optima
 from .._observations.problem import Problem
 from .._observations.request import finite_number
 from .._observations.study import Study
 from .._solver.solve import RTOL, observe, solve, solved_means
+from .._system.noise import FAMILIES
 from .._system.system import System
 from .._types import Array
 
@@ -41,6 +44,12 @@ def check_alpha(alpha: float) -> float:
     return alpha
 
 
+def _critical(degrees: Array, alpha: float) -> Array:
+    level, finite = 1 - check_alpha(alpha) / 2, degrees < 1e9
+    student = special.stdtrit(np.where(finite, degrees, 1), level)
+    return np.where(finite, student, special.ndtri(level))
+
+
 def percent(level: float) -> str:
     """A confidence level, with all its digits: 99.9% is not 100%."""
     return f"{100 * level:.10g}%"
@@ -54,6 +63,9 @@ class Fitted:
     problem: Problem
     recipe: Recipe
     estimates: Estimates
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "problem", scoring.as_estimated(self.problem, self.estimates))
 
     @property
     def system(self) -> System:
@@ -91,7 +103,7 @@ class Fitted:
     @property
     def names(self) -> list[str]:
         study = self.study
-        whole = self.problem is study.problem
+        whole = self.problem.lower is study.problem.lower
         return (study.names if whole else study.coefficients + study.own_names)[: self.count]
 
     @property
@@ -114,16 +126,67 @@ class Fitted:
         """Of the t distribution (F,) for intervals; infinite where no σ was estimated."""
         noise = self.problem.noise
         degrees = self.df_resid if (noise.estimated & noise.gaussian).any() else np.inf
+        if self.sandwich:  # as in statsmodels
+            degrees = np.inf
         if self.estimates.clustered.any():
             degrees = np.where(self.estimates.clustered, used_series(self.problem) - 1, degrees)
         return np.broadcast_to(degrees, self.problem.fits).astype(float)
 
+    @cached_property
+    def degrees_by_unknown(self) -> Array:
+        """(F, unknowns): what a prior adds to a variance is known exactly (Satterthwaite 1946)."""
+        problem = self.problem
+        degrees = np.repeat(self.degrees[:, None], problem.unknowns, axis=1)
+        if problem.priors is None:
+            return degrees
+        with np.errstate(all="ignore"):
+            first, covariance = problem.shared, self.estimates.covariance.shared
+            precisions = problem.priors.terms(self.estimates.unknowns)[2]
+            known = precisions * self.errors**4
+            known[:, :first] = np.einsum("fij,fj->fi", covariance**2, precisions[:, :first])
+            return np.fmax(degrees / (1 - known / self.errors**2).clip(0) ** 2, degrees)
+
+    def reaches(self, alpha: float) -> Array:
+        """(F, unknowns) from each estimate to the end of its interval."""
+        if self.problem.priors is None:
+            return self.critical(alpha)[:, None] * self.errors
+        return _critical(self.degrees_by_unknown, alpha) * self.errors
+
+    @property
+    def sandwich(self) -> str | None:
+        cov_type = self.recipe.options.get("cov_type")
+        return cov_type if cov_type in SANDWICHES else None
+
+    @cached_property
+    def noise_errors(self) -> Array:
+        """(F, c, k); NaN for a parameter that is known or at a limit, and in a direct fit."""
+        problem, estimates = self.problem, self.estimates
+        if estimates.noise_errors is not None:
+            return estimates.noise_errors
+        if self.direct or problem.noise.spline:
+            return np.nan * estimates.noise
+        with np.errstate(all="ignore"):
+            spare = self.df_resid / problem.counts.sum(axis=1)
+            return plain_errors(problem, self.means, estimates.noise, spare)
+
+    @property
+    def noise_table(self) -> dict[str, tuple[float, float]]:
+        """Of a single fit: each noise parameter's value and standard error, by name."""
+        problem, estimates, system = self.problem, self.estimates, self.system
+        table = {
+            f"{name}({quantity.name})": (estimates.noise[0, c, k], self.noise_errors[0, c, k])
+            for c, (quantity, family) in enumerate(zip(system.observed, problem.noise.families))
+            for k, name in enumerate(family.names)
+            if k or quantity.name not in system.spreads
+        }
+        if problem.process is not None and estimates.process is not None:
+            for i, (size, error) in zip(problem.process.states, estimates.process[0].T):
+                table[f"process({system.states[i].name})"] = size, error
+        return table
+
     def critical(self, alpha: float) -> Array:
         """(F,) standard errors from an estimate to the end of its interval."""
-        level, finite = 1 - check_alpha(alpha) / 2, np.isfinite(self.degrees)
-        return np.where(
-            finite, special.stdtrit(np.where(finite, self.degrees, 1), level), special.ndtri(level)
-        )
+        return _critical(self.degrees, alpha)
 
     @property
     def tvalues(self) -> Array:
@@ -132,8 +195,14 @@ class Fitted:
 
     @cached_property
     def pvalues(self) -> Array:
-        degrees, t = self.degrees[:, None], -np.abs(self.tvalues)
+        degrees, t = self.degrees_by_unknown[:, : self.count], -np.abs(self.tvalues)
         return 2 * np.where(np.isfinite(degrees), special.stdtr(degrees, t), special.ndtr(t))
+
+    @property
+    def has_prior(self) -> Array:
+        """Which estimates of a single fit have one."""
+        priors = self.problem.priors
+        return priors.given[0] if priors else np.zeros(self.count, dtype=bool)
 
     @property
     def on_bound(self) -> Array:
@@ -188,12 +257,13 @@ class Fitted:
         model, floors = self.problem.noise, likelihood.floors(self.problem)[0]
         spare = np.sqrt(self.problem.counts.sum() / max(self.df_resid[0], 1))
         sized = model.estimated & np.isnan(model.table("guess", 1.0)[:, 0])
+        sized &= self.problem.process is None and [f.orthogonal for f in model.families]
         return np.asarray(sized & (self.estimates.noise[0, :, 0] <= 1.001 * spare * floors))
 
     @property
     def is_exact(self) -> bool:
         """Whether a single fit's residuals are only rounding, or the solver's."""
-        return bool(is_exact(self.problem, self.means)[0])
+        return self.problem.process is None and bool(is_exact(self.problem, self.means)[0])
 
     @property
     def has_curve(self) -> bool:
@@ -219,6 +289,7 @@ class Fitted:
         if (
             self.estimates.means is None
             or self.problem.fits > 1
+            or self.problem.process is not None
             or not self.estimates.converged.all()
         ):
             return None
@@ -239,13 +310,13 @@ class Fitted:
 
     @cached_property
     def llf(self) -> Array:
-        with np.errstate(all="ignore"):
-            return likelihood.log_likelihood(self.problem, self.means, self.estimates.noise)
+        return scoring.log_likelihood(self.problem, self.estimates, self.means)
 
     @property
     def size(self) -> int:
         """How many numbers each fit estimates, noise parameters included."""
-        return self.count + self.problem.noise.count
+        process = self.problem.process
+        return self.count + self.problem.noise.count + (sum(process.free) if process else 0)
 
     @property
     def aic(self) -> Array:
@@ -267,15 +338,29 @@ class Fitted:
 
     @cached_property
     def standardised(self) -> Array:
-        """Deviance residuals, which are close to standard normal under any family."""
+        """Residuals that are close to standard normal: with process noise, one step ahead."""
         problem, out = self.problem, np.empty(self.means.shape)
         cells = problem.cell_noise(self.estimates.noise)
+        ahead = scoring.filter_pass(problem, self.estimates) if problem.process else None
         with np.errstate(all="ignore"):
             for c, family in enumerate(problem.noise.families):
                 y, mean, noise = problem.values[..., c], self.means[..., c], cells[..., c]
-                excess = family.cost(y, mean, noise, None) - family.cost(y, y, noise, None)
-                out[..., c] = np.sign(self.residuals[..., c]) * np.sqrt(2 * np.maximum(excess, 0))
-        return out
+                if ahead is None:
+                    out[..., c] = family.standardised(y, mean, noise)
+                    continue
+                mean = ahead.forecasts[..., c]
+                variance = ahead.variances[..., c] + ahead.estimated[..., c]
+                if family.counts:  # the curve's own uncertainty is further dispersion
+                    wider = variance.clip(1e-6)[None]
+                    errors = FAMILIES["negbin"].standardised(y, np.exp(mean), wider)
+                else:
+                    errors = (y - mean) / np.sqrt(variance)
+                out[..., c] = np.where(np.isfinite(variance), errors, np.nan)
+        return np.where(np.isnan(self.residuals), np.nan, out)
+
+    def refuse_process(self, purpose: str, mend: str) -> None:
+        if self.problem.process is not None:
+            raise FitError(f"{purpose} does not work with `process` noise. {mend}")
 
     def require_curve(self, purpose: str) -> None:
         if not self.has_curve:

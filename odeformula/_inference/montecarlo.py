@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from .._errors import FormulaError
 from .._estimators.methods import Recipe
+from .._observations.problem import Process
 from .._observations.study import Study
 from .._types import Array
 from .._workers import run_batches
 from .batches import largest_batch
 from .fitted import Fitted
-from .sampling import as_measured, noisy
+from .sampling import as_measured, replicated
 
 _BATCH = 100  # replicates at most, so that a short study still spreads over the workers
 
@@ -30,6 +31,7 @@ class Level:
     truth: Array  # (unknowns,)
     means: Array  # (S, N, c)
     noise: Array  # (1, c, k)
+    process: Process | None
 
 
 def run_levels(
@@ -60,7 +62,8 @@ def _batch(
 ) -> pd.DataFrame:
     """Replicates `first` onwards, drawn once and fitted by every method."""
     study, frames = level.study, []
-    draws = noisy(study.problem, level.means, level.noise, np.random.default_rng(seed), count)
+    true, random = replace(study.problem, process=level.process), np.random.default_rng(seed)
+    draws = replicated(true, level.truth[None], level.means, level.noise, random, count)
     stack = as_measured(study.problem, draws)
     for label, recipe in level.recipes.items():
         fitted = Fitted(study, stack, recipe, recipe.run(stack))
@@ -68,7 +71,7 @@ def _batch(
         if isinstance(faults[0], FormulaError):  # a bad option, and no failure of the method
             raise faults[0]
         truth, errors = level.truth[:k], fitted.errors[:, :k]
-        covered = np.abs(fitted.params - truth) <= fitted.critical(alpha)[:, None] * errors
+        covered = np.abs(fitted.params - truth) <= fitted.reaches(alpha)[:, :k]
         columns = {
             "sigma": [level.label] * (count * k),
             "method": label,

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._errors import listed, warn
-from .._estimators import likelihood
-from .._estimators.iterative.local import refit
+from .._estimators.refit import refit
+from .._estimators.scoring import log_posterior
 from .._stacks import join, take
 from .._types import Array
 from .fitted import Fitted
@@ -184,16 +184,20 @@ class _Walker:
 
 def cutoff(fitted: Fitted, alpha: float) -> float:
     plain = replace(fitted, estimates=replace(fitted.estimates, clustered=np.zeros(1, dtype=bool)))
-    return float(plain.critical(alpha)[0])
+    return float(replace(plain, recipe=replace(plain.recipe, options={})).critical(alpha)[0])
 
 
 def walk(fitted: Fitted, places: Sequence[int], alpha: float) -> list[tuple[Arm, Arm]]:
     """Both arms for each of the unknowns at `places`. All arms step together, as one stack."""
     fitted.require_likelihood("A profile")
     fitted.require_curve("A profile")
-    if fitted.estimates.clustered.any():
+    if max(places) >= fitted.problem.shared:
+        fitted.refuse_process(
+            "A profile of an initial state", "It is integrated out: use conf_int()."
+        )
+    if fitted.estimates.clustered.any() or fitted.sandwich:
         warn(
-            "A profile assumes independent noise. The fit's clustered intervals "
+            "A profile assumes independent noise. The fit's clustered or robust intervals "
             "do not: prefer those."
         )
     level, top = cutoff(fitted, alpha), cutoff(fitted, min(alpha, _REACH))
@@ -286,8 +290,7 @@ def _held_fits(fitted: Fitted, places: Array, values: Array, starts: list[_Point
     noise = np.array([start.noise for start in starts])
     with np.errstate(all="ignore"):
         found = refit(stack, unknowns, noise, anchors)
-        assert found.means is not None
-        taus = tau(fitted, likelihood.log_likelihood(stack, found.means, found.noise))
+        taus = tau(fitted, log_posterior(stack, found))
     done = found.at_optimum
     anchors = None if anchors is None else found.states
     return [
@@ -298,7 +301,8 @@ def _held_fits(fitted: Fitted, places: Array, values: Array, starts: list[_Point
 
 def tau(fitted: Fitted, llf: Array) -> Array:
     """With an estimated σ this is R's √((S − Ŝ)/s²), which follows t; else √deviance."""
-    deviance, noise = 2 * (fitted.llf - llf), fitted.problem.noise
+    best = fitted.llf - fitted.problem.penalty(fitted.estimates.unknowns)
+    deviance, noise = 2 * (best - llf), fitted.problem.noise
     if (noise.estimated & noise.gaussian).any() and not noise.spline:
         each = np.minimum(deviance / fitted.problem.counts.sum(), 600)  # exp must not overflow
         deviance = fitted.df_resid * np.expm1(each)

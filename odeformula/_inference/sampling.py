@@ -8,7 +8,9 @@ import numpy as np
 
 from .._errors import FitError
 from .._observations.problem import Problem
+from .._stacks import take_each
 from .._types import Array
+from .curves import random_values_at
 
 _NEGATIVE = -1e-8  # of a curve's size: a mean count below this is no rounding error
 _LARGEST_COUNT = 1e17  # NumPy cannot draw counts much larger
@@ -32,9 +34,39 @@ def noisy(
     return np.where(np.isnan(means), np.nan, out)
 
 
+def replicated(
+    problem: Problem,
+    unknowns: Array,
+    means: Array,
+    noise: Array,
+    random: np.random.Generator,
+    count: int,
+) -> Array:
+    """As `noisy`, but with process noise each draw has a path of its own."""
+    if problem.process is None:
+        return noisy(problem, means, noise, random, count)
+    system, (stack, unknowns) = problem.system, take_each([0] * count, 1, problem, unknowns)
+    values = random_values_at(stack, unknowns, system.observed + system.deviations, random)
+    curves, deviations = np.split(values, 2, axis=2)
+    if system.spreads:
+        lines = [quantity.name in system.spreads for quantity in system.observed]
+        old = 1.0 if stack.weights is None else stack.weights
+        stack = replace(stack, weights=np.where(lines, deviations**-2, old))
+    counts = [family.counts for family in problem.noise.families]
+    with np.errstate(all="ignore"):
+        means = stack.on_noise_scale(np.where(counts, curves.clip(0), curves))[0]
+        return noisy(stack, means, noise, random, 1).reshape(count, *problem.values.shape)
+
+
 def require_residuals(problem: Problem, means: Array) -> None:
     """Refuse a fit whose residuals cannot stand for its noise."""
     mend = 'Use kind="parametric".'
+    if problem.process is not None:
+        raise FitError(f"With process noise, the residuals are not exchangeable. {mend}")
+    if others := [f.name for f in problem.noise.families if not (f.gaussian or f.counts)]:
+        raise FitError(
+            f"Residuals are exchanged only under normal noise, not {others[0]!r}. {mend}"
+        )
     if not problem.noise.gaussian.all() or problem.sides is not None:
         raise FitError(f"Counts and censored values leave no residuals to exchange. {mend}")
     for c, quantity in enumerate(problem.system.observed):

@@ -13,13 +13,13 @@ from .._errors import DataError, FitError, FormulaError, choices, listed
 from .._language.statements import parse_formula
 from .._observations.cells import checked_weights, for_each_observed
 from .._observations.measurements import weights_about
-from .._observations.request import Request, finite_number, numbers_by_name
+from .._observations.request import Request, finite_number, numbers_by_name, one_of
 from .._observations.schedule import check_doses
 from .._observations.study import Study, assemble
 from .._observations.unknowns import value_array
 from .._system.build import state_index
 from .._types import Array
-from .curves import require_solved, values_at
+from .curves import random_values_at, require_solved, values_at
 from .sampling import noisy
 
 _NEGATIVE = -1e-9  # of a curve's size: anything less negative is the solver's rounding
@@ -35,10 +35,20 @@ class Truth:
     study: Study
     unknowns: Array  # (1, unknowns)
     values: Array  # (S, N, quantities) on their own scale
+    deviations: Array  # (S, N, c) by the sd() lines
 
     @classmethod
-    def of(cls, request: Request, params: Any, observed: Sequence[str]) -> Truth:
-        """The request solved at `params`, with noise described for the `observed` names."""
+    def of(
+        cls,
+        request: Request,
+        params: Any,
+        observed: Sequence[str],
+        random: np.random.Generator | None = None,
+    ) -> Truth:
+        """The request solved at `params`, with noise described for the `observed` names.
+
+        Given `random`, it follows one path of any process noise.
+        """
         names = defined_names(request.formula)
         if unknown := [name for name in observed if name not in names]:
             raise FormulaError(
@@ -47,7 +57,7 @@ class Truth:
             )
         table = request.data.drop(columns=names, errors="ignore")
         table = table.assign(**dict.fromkeys(observed, np.nan))
-        request = replace(request, data=table, bounds={}, simulated=True)
+        request = replace(request, data=table, bounds={}, priors={}, simulated=True)
         study = assemble(request)
         # A column of measurements in another letter case is not the truth's either.
         if stray := [q.column for q in study.system.observed if q.name not in observed]:
@@ -60,9 +70,20 @@ class Truth:
                 "`params`, and states in `initial`."
             )
         check_doses(study.problem, study.clock, study.groups, study.problem.parameters(unknowns))
-        values = values_at(study.problem, unknowns, study.system.quantities)
-        require_solved(study.problem, values[..., : len(study.system.states)])
-        return cls(study, unknowns, values)
+        problem, system = study.problem, study.system
+        if problem.process is not None and any(problem.process.free):
+            raise FormulaError('To simulate process noise, give its size: process={"X": 0.1}.')
+        wanted = system.quantities + system.deviations * bool(system.spreads)
+        if random is None:
+            values = values_at(problem, unknowns, wanted)
+        else:
+            values = random_values_at(problem, unknowns, wanted, random)
+        require_solved(problem, values[..., : len(system.states)])
+        values, deviations = np.split(values, [len(system.quantities)], axis=2)
+        for quantity, sizes in zip(system.observed, deviations.T):
+            if (sizes < 0).any():
+                raise FormulaError(f"sd({quantity.name}) is not positive at `params`. Mend them.")
+        return cls(study, unknowns, values, deviations)
 
     @cached_property
     def _places(self) -> list[int]:
@@ -101,10 +122,13 @@ class Truth:
     @cached_property
     def _raw_weights(self) -> Array | None:
         study = self.study
+        with np.errstate(divide="ignore"):
+            lines = self.deviations**-2.0 if self.deviations.size else None
         if study.request.weights is None:
-            return None
+            return lines
         curves = study.by_row(self.curves)
-        return weights_about(curves, study.problem, study.request.weights, study.sheet)[study.rows]
+        given = weights_about(curves, study.problem, study.request.weights, study.sheet)[study.rows]
+        return given if lines is None else given * lines
 
     @cached_property
     def weights(self) -> Array | None:
@@ -116,7 +140,7 @@ class Truth:
         texts = study.request.weights
         return checked_weights(study.sheet, study.problem, texts, raw, list(needed.T))[study.rows]
 
-    def noise(self, dispersion: Any) -> Array:
+    def noise(self, dispersion: Any, others: Any) -> Array:
         """The true noise parameters (1, c, k)."""
         system, model = self.study.system, self.study.problem.noise
         if dispersion is not None and all("dispersion" not in f.names for f in model.families):
@@ -125,15 +149,27 @@ class Truth:
             )
         noise = np.where(model.free, np.nan, 1.0)
         noise[:, 0] = model.known
+        places: dict[str, list[tuple[int, int]]] = {}
+        for c, (quantity, family) in enumerate(zip(system.observed, model.families)):
+            for k, name in enumerate(family.names):
+                places.setdefault(name, []).append((c, k))
+                places[f"{name}({quantity.name})"] = [(c, k)]
+        given = numbers_by_name(others, "noise_params", '{"add": 0.5, "prop": 0.1}')
+        for name in sorted(given, key=lambda name: "(" in name):
+            noise[tuple(zip(*places[one_of(name, "A key of `noise_params`", places)]))] = given[
+                name
+            ]
+        noise[noise < 0] = np.nan
         for c, value in enumerate(for_each_observed(dispersion, system, "dispersion")):
             family, name = model.families[c], system.observed[c].name
-            given = "dispersion" in family.names and value is not None
-            if given and finite_number(value, "`dispersion`") > 0:
+            takes = "dispersion" in family.names and value is not None
+            if takes and finite_number(value, "`dispersion`") > 0:
                 noise[c, family.names.index("dispersion")] = value
             if np.isnan(noise[c]).any():
                 raise FormulaError(
                     f"To simulate noise on {name!r} ({family.describe(name)}), give "
-                    f"`{family.names[np.isnan(noise[c]).argmax()]}` as a positive number."
+                    f"`{family.names[np.isnan(noise[c]).argmax()]}` as a positive number, by "
+                    "that argument or in `noise_params`."
                 )
         return noise[None]
 
@@ -143,7 +179,7 @@ class Truth:
         if self._places:
             draws = problem.on_own_scale(noisy(problem, self.means, noise, random, 1)[0])
             values[..., self._places] = np.where(
-                self.exact | (noise[:, :, 0] == 0), self.curves, draws
+                self.exact | ((noise[:, :, 0] == 0) & problem.noise.gaussian), self.curves, draws
             )
         return values
 
@@ -159,6 +195,7 @@ class Truth:
             initial=self._known_initial(request, estimate_initial),
             t0="first" if request.t0 is None else request.t0,
             sigma=request.sigma if known_sigma else None,
+            process=request.process and dict.fromkeys(request.process),
         )
         study = assemble(request)
         return replace(study, problem=replace(study.problem, weights=self.weights))

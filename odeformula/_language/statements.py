@@ -13,6 +13,7 @@ from .tokens import Span, Token, lines
 
 TRANSFORMS = {"log": "log", "ln": "log", "log10": "log10", "sqrt": "sqrt", "logit": "logit"}
 
+_ABOUT = ("initial", "spread")  # the lines about a name that another line defines
 _LEFT_SIDES = (
     "A line is an equation, d(X) = ... or d(log X) ~ ...; a shorthand, q = ...; "
     "or a covariate line, a ~ ... or log(a) ~ ..."
@@ -23,7 +24,7 @@ _LEFT_SIDES = (
 class Statement:
     """One line. It has `arithmetic` if written with `=`, and `terms` if with `~`."""
 
-    kind: str  # equation, shorthand, covariate, or initial (covariates for an initial state)
+    kind: str  # equation, shorthand, spread, covariate, or initial (covariates for such a state)
     name: str
     transform: str
     left: Span
@@ -40,9 +41,11 @@ class Statement:
 @lru_cache(maxsize=256)
 def parse_formula(source: str) -> tuple[Statement, ...]:
     statements = tuple(_statement(line) for line in lines(source))
-    seen: dict[tuple[bool, str], Statement] = {}
+    seen: dict[tuple[str, str], Statement] = {}
     for statement in statements:
-        first = seen.setdefault((statement.kind == "initial", statement.name), statement)
+        first = seen.setdefault(
+            (statement.kind * (statement.kind in _ABOUT), statement.name), statement
+        )
         if first is not statement:
             kinds = "equations" if first.kind == statement.kind == "equation" else "lines"
             raise statement.left.error(
@@ -87,6 +90,11 @@ def _left_side(tokens: Sequence[Token], sign: str) -> tuple[str, str, str]:
             return "equation", *_state([replace(tokens[0], text=words[0][1:]), *tokens[1:]], span)
     if words[:2] == ["d", "("] and words[-1] == ")" and words[2:] != ["t0", ")"]:
         return "equation", *_state(tokens[2:-1], span)
+    if words[:2] == ["sd", "("] and words[-1] == ")":
+        name, transform = _state(tokens[2:-1], span)
+        if sign != "=" or transform != "identity":
+            raise span.error(f"Write sd({name}) = ...: it is on the scale of that name's noise.")
+        return "spread", name, transform
     if sign == "=" and words[-3:] in (["(", "t0", ")"], ["(", "", ")"]):
         raise span.error('Give a known initial state as an argument: initial={"X": 2}.')
     if words[-3:] == ["(", "t0", ")"] and len(words) > 3:

@@ -60,7 +60,9 @@ def noise_model(system: System, noise: Any, sigma: Any) -> Noise:
     known = []
     given = for_each_observed(None if rule else sigma, system, "sigma")
     for quantity, family, value in zip(system.observed, families, given):
-        if family.names[:1] != ["sigma"]:
+        if quantity.name in system.spreads:
+            known.append(_beside_spread(quantity, family, value, rule))
+        elif family.names[:1] != ["sigma"]:
             if value is not None and isinstance(sigma, (Mapping, pd.Series)) and value == value:
                 raise FormulaError(_no_sigma(repr(quantity.name), family))
             known.append(np.nan if family.parameters else 1.0)
@@ -74,7 +76,22 @@ def noise_model(system: System, noise: Any, sigma: Any) -> Noise:
                     'it out to have it estimated; method="ls" makes no correction.'
                 )
     pools = tuple(_POOL if rule == "pooled" and has else c for c, has in enumerate(has_sigma))
+    sharing = {tuple(f.parameters) for f, pool in zip(families, pools) if pool == _POOL}
+    if len(sharing) > 1 or (rule == "spline" and not all(f.gaussian or f.counts for f in families)):
+        raise FormulaError(f'sigma="{rule}" does not suit these kinds of `noise`. Drop it.')
     return Noise(families, tuple(known), pools, spline=rule == "spline")
+
+
+def _beside_spread(quantity: Quantity, family: Family, sigma: Any, rule: str) -> float:
+    """An sd() line acts as a weight on a σ of 1."""
+    if family.names[:1] != ["sigma"] or not family.orthogonal:
+        raise FormulaError(
+            f"sd({quantity.name}) says how large its noise is, and so does noise={family.name!r}. "
+            "Keep one of them."
+        )
+    if rule or sigma is not None:
+        raise FormulaError(f"sd({quantity.name}) takes the place of `sigma`. Keep one of them.")
+    return 1.0
 
 
 def _no_sigma(what: str, family: Family | None) -> str:
@@ -100,10 +117,10 @@ def notes_on_pooling(system: System, noise: Noise) -> list[Caution]:
 
 
 def _family(system: System, quantity: Quantity, name: Any) -> Family:
-    if name is not None:
-        return FAMILIES[one_of(name, "`noise`", FAMILIES)]
-    state = next((s for s in system.states if s.name == quantity.name), None)
-    return normal_on(IDENTITY if state is None else state.transform)
+    scale = next((s.transform for s in system.states if s.name == quantity.name), IDENTITY)
+    if name is None:
+        return normal_on(scale)
+    return FAMILIES[one_of(name, "`noise`", FAMILIES)].for_left_side(scale)
 
 
 def read_cells(sheet: Sheet, column: str, censored: Any) -> tuple[Array, Array | None]:
@@ -189,6 +206,8 @@ def read_weights(sheet: Sheet, problem: Problem, weights: Any, cells: dict[str, 
                 f"{system.observed[c].name!r} is a count, whose variance follows from its mean, "
                 "so it takes no weights."
             )
+        if (name := system.observed[c].name) in system.spreads:
+            raise FormulaError(f"Put the `weights` of {name!r} into its line sd({name}) = ...")
         names, function = _weight_function(text)
         values = np.empty((len(sheet.frame), len(names)))
         for i, name in enumerate(sheet.find(name, "`weights`") for name in names):

@@ -39,6 +39,9 @@ def with_measurements(
             known, marks = by_row(known, rows, real), by_row(sides[..., c], rows, real)
             if family.counts or family.scale.unitless:
                 _check_nothing_at_t0(sheet, quantity, (known == 0) & (cell > 0) & (marks >= 0))
+            elif family.name == "proportional":
+                reason = zero_under_proportional(quantity)
+                sheet.refuse((known == 0) & (np.abs(cell) > 0), str(quantity.column), *reason)
             same = (np.abs(cell - known) <= _SAME * np.abs(known)) & (marks == 0)
             given[..., c], cell = same[rows] & real, np.where(same, np.nan, cell)
         scaled = cells.on_noise_scale(sheet, quantity, family, cell)
@@ -71,6 +74,14 @@ def _check_nothing_at_t0(sheet: Sheet, quantity: Quantity, positive: Array) -> N
         f"the value {{}} is at t0, where {quantity.name} is known to be 0 and its noise allows "
         "nothing else",
         "Blank the cell, give an earlier `t0`, or leave the state out of `initial`.",
+    )
+
+
+def zero_under_proportional(quantity: Quantity) -> tuple[str, str]:
+    return (
+        f"the curve of {quantity.name} is 0 at the value {{}}, where a proportional error allows "
+        "no noise",
+        'Use noise="combined", or blank the cell.',
     )
 
 

@@ -75,7 +75,15 @@ class Noise:
     @property
     def count(self) -> int:
         """How many distinct noise parameters are estimated."""
-        return len({(self.pools[c], k) for c, k in zip(*np.nonzero(self.free))})
+        return len(self.members)
+
+    @cached_property
+    def members(self) -> Array:
+        """For each of those, the places (count, c, k) that share it."""
+        found = dict.fromkeys((self.pools[c], k) for c, k in zip(*np.nonzero(self.free)))
+        pools, places = np.array(self.pools)[:, None], np.arange(self.free.shape[1])
+        masks = [(pools == pool) & (places == k) for pool, k in found]
+        return np.array(masks, dtype=float).reshape(len(masks), *self.free.shape)
 
     @cached_property
     def _sharing(self) -> Array:
@@ -91,6 +99,39 @@ class Noise:
     def pooled(self, array: Array) -> Array:
         """Sum (..., c) over each pool, and give every member its pool's sum."""
         return np.asarray(array @ self._sharing)
+
+
+@dataclass(frozen=True)
+class Priors(Stacked):
+    """All (F, unknowns). Where `logs`, it is the logarithm that is normal."""
+
+    centres: Array
+    deviations: Array  # infinite where there is no prior
+    logs: Array
+
+    @property
+    def given(self) -> Mask:
+        return np.isfinite(self.deviations)
+
+    @property
+    def modes(self) -> Array:
+        return np.where(self.logs, np.exp(self.centres * self.logs), self.centres)
+
+    def terms(self, unknowns: Array) -> tuple[Array, Array, Array]:
+        """Their cost (F,), its gradient, and the diagonal of its information."""
+        sizes = np.where(self.logs, unknowns, 1.0)
+        z = (np.where(self.logs, np.log(sizes), unknowns) - self.centres) / self.deviations
+        slopes = 1 / (sizes * self.deviations)
+        return (z * z).sum(axis=1) / 2, z * slopes, slopes * slopes
+
+
+@dataclass(frozen=True)
+class Process(Stacked):
+    """White noise on some states, on the scales of their left sides."""
+
+    states: tuple[int, ...]
+    free: tuple[bool, ...]  # whether each one's size is estimated
+    sizes: Array  # (F, states) per root unit of time; NaN until estimated
 
 
 @dataclass(frozen=True)
@@ -114,6 +155,8 @@ class Problem(Stacked):
     coding: Array | None  # (S, p, P) coding @ coefficients are the parameters, on their scales
     lower: Array  # (F, unknowns)
     upper: Array
+    priors: Priors | None = None
+    process: Process | None = None
 
     @property
     def fits(self) -> int:
@@ -169,6 +212,10 @@ class Problem(Stacked):
             used = np.unique(self.doses.choice[..., ::2])
             moments += [self.doses.expressions[j] for j in used[used >= 0]]
         return np.array([any(m.has(s) for m in moments) for s in self.system.symbols], dtype=bool)
+
+    def penalty(self, unknowns: Array) -> Array | float:
+        """What the priors add (F,) to minus the log-likelihood."""
+        return 0.0 if self.priors is None else self.priors.terms(unknowns)[0]
 
     def own(self, unknowns: Array) -> Array:
         """Each series' free initial states (S, q), from unknowns (F, unknowns)."""
@@ -242,7 +289,10 @@ class Problem(Stacked):
             shared = per_series(bounds[:, : self.shared], self.series)
             return np.concatenate([shared, self.own(bounds)], axis=1)
 
-        return replace(self, lower=split(self.lower), upper=split(self.upper))
+        priors = self.priors and Priors(*map(split, vars(self.priors).values()))
+        process = take(self.process, [0] * self.series, 1)
+        lower, upper = split(self.lower), split(self.upper)
+        return replace(self, lower=lower, upper=upper, priors=priors, process=process)
 
     def cell_noise(self, noise: Array) -> Array:
         """Noise parameters (F, c, k) by cell, as their weights leave them: (k, S, 1 or N, c)."""

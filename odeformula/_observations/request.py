@@ -33,6 +33,8 @@ class Request:
     interpolate: dict[str, str] = field(default_factory=dict)
     doses: pd.DataFrame | None = None
     censored: dict[str, Any] = field(default_factory=dict)
+    priors: dict[str, Any] = field(default_factory=dict)
+    process: Any = None
     simulated: bool = False
 
 

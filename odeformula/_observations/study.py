@@ -22,7 +22,9 @@ from .inputs import Timeline, check_span, varies
 from .knowns import notes_on_unused, read_knowns, settle_inputs
 from .measurements import with_measurements
 from .moments import landmarks, snap, starting_times
+from .priors import with_priors
 from .problem import Problem
+from .process import with_process
 from .request import Request
 from .schedule import check_doses, fixed_times, notes_on_peaks
 from .series import Groups, arrange, by_row
@@ -111,7 +113,10 @@ def assemble(request: Request) -> Study:
         upper=upper,
     )
     check_doses(problem, clock, groups)
+    if request.priors:
+        problem = with_priors(problem, request.priors, coefficients, groups)
     problem, notes = with_measurements(problem, request, sheet, groups, rows, real)
+    problem = with_process(problem, request.process)
     notes += notes_on_peaks(problem, clock, groups)
     notes += notes_on_unused(system) + notes_on_pooling(system, problem.noise)
     return Study(request, problem, sheet, clock, groups, rows, real, coefficients, notes)

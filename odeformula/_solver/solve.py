@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,6 +19,12 @@ from .._system.system import TIME, Quantity
 from .._system.transforms import IDENTITY
 from .._types import Array
 from .timetable import Timetable
+
+if TYPE_CHECKING:
+    from .._system.native.field import Field
+    from .._system.native.moments import Noisy
+    from .kernel.base import Code
+    from .kernel.entry import Batch
 
 RTOL = 1e-11  # of a curve that is shown to the user
 PATIENT = 2_000_000  # steps, for such a curve
@@ -63,15 +69,36 @@ def solve(
     timetable: Timetable | None = None,
 ) -> Path:
     """Each series gets so many `steps`. Pass the problem's `timetable` to save making it again."""
-    from .._system.native.field import (
-        field_of,  # these import LLVM, which a direct fit may never need
-    )
-    from .kernel.base import Code
-    from .kernel.entry import Batch, solve_batch
+    from .kernel.entry import solve_batch  # this imports LLVM, which a direct fit may never need
 
-    system, count, table = problem.system, problem.series, timetable or Timetable.of(problem)
+    system, table = problem.system, timetable or Timetable.of(problem)
+    _, code, batch = prepared(problem, unknowns, slopes, rtol, steps, guide, table, None)
+    solve_batch(code, batch)
+    n, size, m, out = len(system.states), len(batch.depths), batch.units.shape[1], batch.out
+    if table.terms:  # a dose with no time was passed over
+        out[np.isnan(batch.terms[:, 1 + 2 * len(system.switches) :, 0]).any(axis=1)] = np.nan
+    derivatives = out[..., size:].reshape(*out.shape[:2], size, m)[:, :, :n] if slopes else None
+    return Path(table, batch.slots[:, : code.parameters], out[..., :n], derivatives, batch.spent)
+
+
+def prepared(
+    problem: Problem,
+    unknowns: Array,
+    slopes: bool,
+    rtol: float,
+    steps: int,
+    guide: Guide | None,
+    table: Timetable,
+    noisy: Noisy | None,
+) -> tuple[Field, Code, Batch]:
+    """What the kernel needs for that solve."""
+    from .._system.native.field import field_of
+    from .kernel.base import Code
+    from .kernel.entry import Batch
+
+    system, count = problem.system, problem.series
     infused = problem.doses.infused if problem.doses else ()
-    field = field_of(system, infused, tuple((e.known, e.linear) for e in problem.inputs))
+    field = field_of(system, infused, tuple((e.known, e.linear) for e in problem.inputs), noisy)
     parameters, n = problem.parameters(unknowns), len(system.states)
     first, seeds = problem.initial_states(unknowns)
     units = np.concatenate([parameters, problem.own(unknowns)], axis=1)[:, : None if slopes else 0]
@@ -95,11 +122,7 @@ def solve(
         *_steering(table, guide), rtol, steps, max(field.native.slots, *outputs), out, spent,
     )  # fmt: skip
     layout = field.entries, field.native.columns, field.amount, field.thresholds, p
-    solve_batch(Code._make(field.native.addresses + layout), batch)
-    if table.terms:  # a dose with no time was passed over
-        out[np.isnan(terms[:, 1 + 2 * len(system.switches) :, 0]).any(axis=1)] = np.nan
-    derivatives = out[..., size:].reshape(*out.shape[:2], size, m)[:, :, :n] if slopes else None
-    return Path(table, parameters, out[..., :n], derivatives, spent)
+    return field, Code._make((*field.native.addresses[:5], *layout, 0)), batch
 
 
 def _plain(array: Array) -> Array:
@@ -203,6 +226,30 @@ def observe(problem: Problem, path: Path) -> tuple[Array, Array | None]:
     values, derivatives = evaluate(problem, system.observed, path)
     means, factors = problem.on_noise_scale(values)
     return means, None if derivatives is None else derivatives * factors[..., None]
+
+
+def weighted(problem: Problem, path: Path) -> tuple[Problem, Array | None]:
+    """With the weights that any sd() lines give on this path: NaN where one is not positive.
+
+    Also the slopes (S, N, c, m) of those deviations' logarithms.
+    """
+    system = problem.system
+    if not system.spreads:
+        return problem, None
+    deviations, slopes = evaluate(problem, system.deviations, path)
+    deviations = np.where(deviations > 0, deviations, np.nan)
+    lines = [quantity.name in system.spreads for quantity in system.observed]
+    weights = np.where(lines, deviations**-2, 1.0 if problem.weights is None else problem.weights)
+    weights = np.where(problem.measured | np.isfinite(weights), weights, 1.0)
+    slopes = None if slopes is None else slopes / deviations[..., None]
+    return replace(problem, weights=weights), slopes
+
+
+def weighted_at(problem: Problem, unknowns: Array) -> Problem:
+    if not problem.system.spreads:
+        return problem
+    with np.errstate(all="ignore"):
+        return weighted(problem, solve(problem, unknowns))[0]
 
 
 def solved_means(

@@ -15,7 +15,7 @@ from .._language.statements import Statement, parse_formula
 from .expressions import build
 from .functions import Expr, Step
 from .names import Names, match_name
-from .observed import check_columns, check_shorthands, find_quantities, start_at_zero
+from .observed import check_columns, check_shorthands, check_spreads, find_quantities, start_at_zero
 from .system import TIME, Context, State, System, resolve_initial
 from .transforms import IDENTITY, TRANSFORMS, Transform
 
@@ -31,6 +31,8 @@ def build_system(context: Context) -> System:
             rates.append(_with_switches(names.rate(statement.name), statement, names, switches))
         elif statement.kind == "shorthand":
             names.define(statement)
+    lines = [line for line in statements if line.kind == "spread"]
+    spreads = {line.name: names.arithmetic(line.nodes()[0]) for line in lines}
     initial = _initial(context, names)
     covariates, scales = _covariates(statements, names, initial)
     doses = tuple(_dose_value(text, names) for text in context.doses)
@@ -48,9 +50,11 @@ def build_system(context: Context) -> System:
         covariates=covariates,
         scales=scales,
         zeroed=(),
+        spreads=spreads,
     )
     check_shorthands(statements, names)
     check_columns(system)
+    check_spreads(system, lines)
     _check_fixed(context, names)
     zeroed = start_at_zero(system)
     initial |= dict.fromkeys(zeroed, sp.S.Zero)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import sympy as sp
 
-from .._errors import UnknownColumnError, listed, nearest
+from .._errors import UnknownColumnError, choices, listed, nearest
 from .._language.statements import Statement
 from .derivatives import symbols_in
 from .functions import Expr
@@ -86,6 +86,20 @@ def check_columns(system: System) -> None:
         )
 
 
+def check_spreads(system: System, lines: Sequence[Statement]) -> None:
+    """An sd() line is about an observed name, and can use no other name's change()."""
+    allowed = system.quantities if system.context.simulated else system.observed
+    earlier, by_name = {s.earlier for s in system.states}, {q.name: q for q in allowed}
+    for line in lines:
+        if (quantity := by_name.get(line.name)) is None:
+            raise line.left.error(
+                f"sd() needs an observed name, and {line.name!r} is none. "
+                + choices(line.name, by_name, "observed names")
+            )
+        if symbols_in(system.spreads[line.name]) & earlier - symbols_in(quantity.expression):
+            raise line.right.error(f"This may hold no change() but that of {line.name!r}.")
+
+
 def _resembles(name: str, columns: Sequence[str]) -> bool:
     return bool(nearest(name, columns, _MISSPELT if len(name) > _SHORT else _MISSPELT_SHORT))
 
@@ -103,7 +117,7 @@ def start_at_zero(system: System) -> list[int]:
         ]
     # A level cancels from a change(): shift each state now and earlier alike, and see.
     shifted = {state.earlier: state.transform.symbolic(state.symbol) for state in states}
-    levels = [quantity.expression.xreplace(shifted) for quantity in system.observed]
+    levels = [q.expression.xreplace(shifted) for q in (*system.observed, *system.deviations)]
     for i in _sources(system):
         levels += _drivers(system, i)
     needed = symbols_in(sp.Tuple(*levels))
@@ -119,7 +133,7 @@ def start_at_zero(system: System) -> list[int]:
 @once_per_system
 def idle_parameters(system: System) -> list[str]:
     """Those that nothing observed depends on."""
-    used = [quantity.expression for quantity in system.observed] + list(system.dose_values)
+    used = [q.expression for q in (*system.observed, *system.deviations)] + list(system.dose_values)
     used += [part for i in _sources(system) for part in _drivers(system, i)]
     symbols = frozenset().union(*map(symbols_in, used))
     symbols = symbols.union(
@@ -143,7 +157,7 @@ def _drivers(system: System, state: int) -> list[Expr]:
 def _sources(system: System) -> set[int]:
     """The states that anything observed depends on, directly or through others."""
     seen: set[int] = set()
-    pending = [quantity.expression for quantity in system.observed]
+    pending = [q.expression for q in (*system.observed, *system.deviations)]
     while pending:
         symbols = symbols_in(pending.pop())
         for i, state in enumerate(system.states):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, wraps
 from typing import Any, TypeVar, cast
 
@@ -105,11 +105,20 @@ class System:
     covariates: dict[str, Statement]  # by parameter
     scales: dict[int, Transform]  # by place, for the parameters whose line is on another scale
     zeroed: tuple[str, ...]  # states that start at 0 because nothing observed depends on it
+    spreads: dict[str, Expr]  # the sd() lines, by observed name
     cache: dict[Hashable, Any] = field(default_factory=dict)
 
     @cached_property
     def observed(self) -> tuple[Quantity, ...]:
         return tuple(quantity for quantity in self.quantities if quantity.column is not None)
+
+    @cached_property
+    def deviations(self) -> tuple[Quantity, ...]:
+        """For each observed name, what its sd() line says, or 1."""
+        return tuple(
+            replace(q, expression=self.spreads.get(q.name, sp.S.One), state=None)
+            for q in self.observed
+        )
 
     @cached_property
     def free(self) -> tuple[int, ...]:

@@ -83,21 +83,55 @@ def names(study: Study, estimates_initial: bool = True) -> list[str]:
 
 def noise(fitted: Fitted) -> list[str]:
     study, model, lines = fitted.study, fitted.problem.noise, []
-    weights = for_each_observed(study.request.weights, study.system, "weights")
+    system, process, table = study.system, fitted.problem.process, fitted.noise_table
+    weights = for_each_observed(study.request.weights, system, "weights")
     for c, (quantity, family) in enumerate(zip(study.system.observed, model.families)):
         line = f"{quantity.name}: {family.describe(quantity.name)}"
         line += f", weights {weights[c]}" if weights[c] else ""
-        for name, value in zip(family.names, fitted.estimates.noise[0, c]):
-            line += f", {name} = {figure(value)}"
-        line += f" ({_source(fitted, c)})" if family.parameters else ""
-        lines.append(line)
+        keys = {name: f"{name}({quantity.name})" for name in family.names}
+        keys = {name: key for name, key in keys.items() if key in table}
+        plain = (family.gaussian or family.counts) and process is None
+        line += f", of the size that sd({quantity.name}) gives" * (quantity.name in system.spreads)
+        for name, key in keys.items():
+            line += f", {name} = {figure(table[key][0]) if plain else _with_error(*table[key])}"
+        lines.append(line + (f" ({_source(fitted, c)})" if keys else ""))
+    for i, free in zip(process.states, process.free) if process else ():
+        state = system.states[i]
+        size = _with_error(*table[f"process({state.name})"]) + " per root unit of time"
+        lines.append(f"Process noise on {state.label}: {size}{'' if free else ' (known)'}")
+    if process and system.free:
+        lines.append(
+            "Unknown initial states are integrated out, so the likelihood does not compare with "
+            "that of a fit without process noise, except through anova."
+        )
     return lines
+
+
+def _with_error(value: float, error: float) -> str:
+    return figure(value) + ("" if np.isnan(error) else f" +/- {figure(error)}")
+
+
+def priors(fitted: Fitted) -> list[str]:
+    given, lines = fitted.problem.priors, []
+    for j in np.flatnonzero(given.given[0]) if given else ():
+        assert given is not None
+        shown = f"({given.modes[0, j]:.6g}, {given.deviations[0, j]:.6g})"
+        lines.append(
+            f"{fitted.names[j]} = {_with_error(fitted.params[0, j], fitted.errors[0, j])}, "
+            f"from the prior {'log' * bool(given.logs[0, j])}normal{shown}"
+        )
+    rule = "The estimates are the posterior mode; the log-likelihood is the data's alone."
+    return [*lines, rule] if lines else []
 
 
 def _source(fitted: Fitted, c: int) -> str:
     model = fitted.problem.noise
-    if not model.estimated[c]:
+    if not model.free[c].any():
         return "known"
+    if not model.estimated[c]:
+        return f"{model.families[c].names[-1]} estimated by maximum likelihood"
+    if fitted.problem.process is not None:
+        return "estimated with the process noise"
     if not model.gaussian[c] or (fitted.problem.sides is not None and not model.spline):
         return "estimated by maximum likelihood"
     if model.spline:

@@ -57,7 +57,9 @@ def curves(fitted: Fitted, bands: bool, alpha: float = 0.05) -> list[Curve]:
         band = Bands.of(fitted, problem, quantities) if bands else None
         values = band.values if band else predicted(fitted, problem, quantities)
         limits = [band.limits(alpha, False)] if band else []
-        limits += [band.limits(alpha, True)] if band and fitted.problem.weights is None else []
+        limits += (
+            [band.limits(alpha, True)] if band and fitted.study.request.weights is None else []
+        )
         for k, quantity in enumerate(quantities):
             drawn.append(
                 (
@@ -116,15 +118,16 @@ def plot_fit(fitted: Fitted, ax: Any = None, bands: bool = True, alpha: float = 
     together = len(set(map(id, axes))) < len(axes)
     bands = bands and series <= _NAMED and fitted.anchors is None and bool(converged)
     bands = bands and fitted.has_curve
-    words = ["data", f"solved curve ({fitted.recipe.method})"]
+    curve = "smoothed state" if fitted.problem.process else f"solved curve ({fitted.recipe.method})"
+    words = ["data", curve]
     words += [f"{level} band for the curve", f"{level} band for new observations"]
     entries: dict[str, Any] = {}
-    for c, (panel, curve) in enumerate(zip(axes, curves(fitted, bands, alpha))):
+    for c, (panel, drawn) in enumerate(zip(axes, curves(fitted, bands, alpha))):
         name = study.system.observed[c].name
         for s in range(series):
             colour = f"C{(c if together else s) % 10}"
             dots = draw_data(panel, study, s, c, colour if together or series > 1 else "0.15")
-            line, *fills = _draw_curve(panel, curve, s, colour)
+            line, *fills = _draw_curve(panel, drawn, s, colour)
             if together or series > 1:
                 entries[name if together else study.groups.labels[s]] = (dots, line)
             else:

@@ -36,7 +36,7 @@ def _settings(fitted: Fitted) -> dict[str, object]:
     families = fitted.problem.noise.families
     observed = [family.scale.label(q.name) for q, family in zip(study.system.observed, families)]
     fits_line = len(observed) == 1 or len(", ".join(observed)) <= _LONGEST_LIST
-    covariance = "delta method" if fitted.direct else "nonrobust"
+    covariance = "delta method" if fitted.direct else fitted.sandwich or "nonrobust"
     settings = {
         "Dep. Variable": ", ".join(observed) if fits_line else f"{len(observed)} observed names",
         "Time": description.time_label(study),
@@ -59,7 +59,9 @@ def _statistics(fitted: Fitted) -> dict[str, object]:
     shown: dict[str, object] = {"No. Observations": problem.counts.sum()}
     shown |= {name: count for name, count in counts.items() if count}
     shown["Df Residuals"] = fitted.df_resid[0]
-    if problem.noise.gaussian.all():  # a sum of squares says little about counts
+    if (
+        problem.noise.gaussian.all() and problem.process is None
+    ):  # a sum of squares says little about counts
         shown["SSR (solved curve)"] = figure(fitted.ssr[0])
     if not fitted.direct:  # a direct fit does not maximise the likelihood, so these would mislead
         criteria = {"Log-Likelihood": fitted.llf, "AIC": fitted.aic, "BIC": fitted.bic}
@@ -68,17 +70,17 @@ def _statistics(fitted: Fitted) -> dict[str, object]:
 
 
 def _estimates(fitted: Fitted, alpha: float) -> Table:
-    letter, critical = "t" if np.isfinite(fitted.degrees[0]) else "z", fitted.critical(alpha)[0]
-    rows = []
-    for name, value, error, ratio, chance, held in zip(
+    letter, rows = "t" if np.isfinite(fitted.degrees[0]) else "z", []
+    for name, value, error, reach, ratio, chance, held in zip(
         fitted.names,
         fitted.params[0],
         fitted.errors[0],
+        fitted.reaches(alpha)[0],
         fitted.tvalues[0],
         fitted.pvalues[0],
         fitted.on_bound,
     ):
-        ends = [figure(value + way * critical * error, error) for way in (-1, 1)]
+        ends = [figure(value + way * reach, error) for way in (-1, 1)]
         test = [f"{ratio:.3f}" if abs(ratio) < 1e5 else f"{ratio:.3g}", f"{chance:.3f}"]
         rows.append(
             [name + " (on bound)" * bool(held), figure(value, error), figure(error), *test, *ends]
@@ -92,12 +94,14 @@ def fit_summary(fitted: Fitted, notes: list[str], alpha: float) -> Document:
     sections = {
         "Model": description.equations(study) + roles,
         "Noise": description.noise(fitted),
+        "Priors": description.priors(fitted),
         "Corrections": description.correction_lines(fitted),
         "Method": description.method_lines(fitted),
         "Notes": _numbered(notes),
     }
     return Document(
-        f"ODE Regression Results: {fitted.method.title}",
+        "ODE Regression Results: "
+        + ("Posterior mode" if fitted.problem.priors else fitted.method.title),
         [_pairs(_settings(fitted), _statistics(fitted)), _estimates(fitted, alpha)],
         sections,
         "" if estimates.converged[0] else _FAILED,

@@ -29,7 +29,7 @@ def test_a_plate_sampled_too_sparsely_for_bcls_is_cautioned_in_every_row(series)
     with pytest.warns(odf.OdeformulaWarning, match='fit_each\\("ml"\\)') as caught:
         table = decays(2, series).fit_each("bcls").table
     assert caught[0].filename == __file__
-    assert table["message"].str.contains("too sparse").all()
+    assert table["message"].str.contains("too sparse|grossly off").all()
     assert (decays(2, series).fit_each("ml").table["message"] == "").all()
 
 

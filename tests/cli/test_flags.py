@@ -175,3 +175,25 @@ def test_compare_gives_each_method_its_own_options(run, wells):
     assert ended.status == 0 and list(ended.json) == ["bcls", "psls", "ml"]
     assert ended.json["bcls"]["params"] == pytest.approx(fit.params.to_dict())
     assert "too small" in ended.json["psls"]["error"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "arguments", "options"),
+    [
+        ("--process all", {"process": True}, {}),
+        ("--process X=0.1", {"process": {"X": 0.1}}, {}),
+        ("--noise t", {"noise": "t"}, {}),
+        ("--priors 'a=normal(0.7, 0.01)'", {"priors": {"a": "normal(0.7, 0.01)"}}, {}),
+        (
+            "--cov-type HAC --cov-kwds maxlags=2",
+            {},
+            {"cov_type": "HAC", "cov_kwds": {"maxlags": 2}},
+        ),
+    ],
+)
+def test_the_flags_for_noise_are_the_arguments(run, flags, arguments, options):
+    formula, data = "d(log X) = a - b*X", odf.datasets.load("paramecium").query("colony == 'A'")
+    ended = run(f"fit '{formula}' paramecium.csv --time day --where colony=A --format json {flags}")
+    fit = odf.ode(formula, data, time="day", **arguments).fit(**options)
+    assert ended.json["bse"] == pytest.approx(fit.bse.to_dict())
+    assert ended.json["noise_params"] == pytest.approx(fit.noise_params.to_dict())

@@ -43,6 +43,13 @@ def obstacle(problem: Problem) -> str | None:
         return f"it uses measurements of states only, and would leave out {listed(others)}"
     if held := [system.states[i].name for i in system.initial if i not in system.known_initial]:
         return f"the initial value of {listed(held)} holds something estimated"
+    extras = {
+        "`process` noise": problem.process,
+        "`priors`": problem.priors,
+        "sd() line": system.spreads,
+    }
+    if given := [name for name, extra in extras.items() if extra]:
+        return f"a regression has no place for its {given[0]}"
     if problem.sides is not None:
         return "some values are censored"
     if system.scales:

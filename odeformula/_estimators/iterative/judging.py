@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._observations.problem import Problem
+from ..._solver.solve import weighted_at
 from ..._stacks import take
 from ..._system.rungs import ladder
 from ..._system.symmetry import exchangeable
@@ -29,10 +30,11 @@ _FEW = 8  # observed names
 _NOISIER = 2  # times the direct fit's σ, beyond which a curve has missed the data
 
 
-def costs(problem: Problem, means: Array, noise: Array) -> Array:
-    """Minus the log-likelihood (F,), by which fits are ranked; infinite where there is none."""
+def costs(problem: Problem, unknowns: Array, means: Array, noise: Array) -> Array:
+    """Minus the log-posterior (F,), by which fits are ranked; infinite where there is none."""
+    problem = weighted_at(problem, unknowns)
     noise = likelihood.best_noise(problem, means, noise, _EXACT * likelihood.floors(problem))
-    cost = likelihood.costs(problem, means, noise).sum(axis=1)
+    cost = likelihood.costs(problem, means, noise).sum(axis=1) + problem.penalty(unknowns)
     return np.where(np.isfinite(cost), cost, np.inf)
 
 
@@ -70,7 +72,8 @@ def looks_wrong(problem: Problem, estimates: Estimates) -> Mask:
     assert means is not None
     wrong, patterned = ~estimates.converged, is_patterned(problem, means)
     # A direct fit that had to search may have missed too, and then its σ is no yardstick.
-    if start_obstacle(problem) or ladder(system).rung == 4 or not problem.noise.gaussian.all():
+    plain = problem.noise.gaussian.all() and not system.spreads
+    if start_obstacle(problem) or ladder(system).rung == 4 or not plain:
         errors = np.sqrt(estimates.covariance.variances())
         vague = (errors > _VAGUE * np.abs(estimates.unknowns))[:, : problem.shared].any(axis=1)
         return wrong | vague | patterned
@@ -106,7 +109,7 @@ def best_of(problem: Problem, fits: Estimates, trials: Trials, prefer_first: boo
     """The best of the finished `fits` of one problem, with the optima that `trials` reached."""
     count, unknowns = len(fits.unknowns), fits.unknowns
     assert fits.means is not None
-    cost = costs(problem.pick([0] * count), fits.means, fits.noise)
+    cost = costs(problem.pick([0] * count), unknowns, fits.means, fits.noise)
     cost[np.isnan(unknowns).any(axis=1)] = np.inf
     judged = cost + np.where(fits.at_optimum, 0, _UNFINISHED)
     tied = np.flatnonzero(judged <= judged.min() + _TIED)

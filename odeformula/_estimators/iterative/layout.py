@@ -75,9 +75,7 @@ class Layout(Stacked):
         )
         slopes = np.where(self.logs, np.hypot(unknowns, self.units), self.units)
         if problem.group == 1 and problem.coding is None:  # one dense block is quicker
-            return Quadratic.of(
-                gradient, information, information[:, :0], information[:, :0, :0], slopes
-            )
+            return self._with_priors(unknowns, gradient, information, slopes)
         p, fits = len(problem.system.parameters), problem.fits
         whole = problem.in_unknowns(gradient, unknowns)
         whole = problem.joined(
@@ -88,7 +86,18 @@ class Layout(Stacked):
             shared = per_fit(shared, fits)
         else:
             shared, between = summed_products(chain, shared @ chain, fits), between @ chain
-        return Quadratic.of(whole, shared, between, information[:, p:, p:], slopes)
+        return self._with_priors(unknowns, whole, shared, slopes, between, information[:, p:, p:])
+
+    def _with_priors(
+        self, unknowns: Array, gradient: Array, shared: Array, slopes: Array, *rest: Array
+    ) -> Quadratic:
+        between, own = rest or (shared[:, :0], shared[:, :0, :0])
+        if (priors := self.problem.priors) is not None:
+            _, pull, information = priors.terms(unknowns)
+            count, gradient = shared.shape[1], gradient + pull
+            shared = shared + information[:, :count, None] * np.eye(count)
+            own = own + information[:, count:].reshape(*own.shape[:2], 1) * np.eye(own.shape[1])
+        return Quadratic.of(gradient, shared, between, own, slopes)
 
 
 def knees(problem: Problem, sizes: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from ... import _limits
 from ..._errors import FitError
 from ..._observations.problem import Problem
-from ..._solver.solve import RTOL
+from ..._solver.solve import RTOL, weighted_at
 from ..._stacks import per_series, put, take_each
 from ..._types import Array
 from .. import likelihood
@@ -50,7 +50,7 @@ def check_size(problem: Problem) -> None:
         )
 
 
-def refit(
+def refit_plain(
     problem: Problem,
     unknowns: Array,
     noise: Array | None,
@@ -109,6 +109,7 @@ def _finish(objective: Objective, descent: Descent, cov_type: str | None) -> Est
     problem, point, model = objective.problem, descent.point, objective.problem.noise
     solved = descent.status != UNSOLVABLE
     unknowns, means, states = objective.curve(point, descent.unknowns)
+    problem = weighted_at(problem, unknowns)
     noise = likelihood.best_noise(problem, means, point.noise, objective.floors)
     # As in R's nls, a Gaussian's variance is divided by the residual degrees of freedom.
     counts = problem.counts.sum(axis=1)

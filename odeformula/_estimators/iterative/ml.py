@@ -6,7 +6,8 @@ direct fit; the same guided by the data, and by multiple shooting; and a seeded 
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -19,11 +20,13 @@ from ..._workers import Progress
 from .. import likelihood
 from ..records import Estimates, blank_estimates
 from . import judging
-from .local import FAULTS, FINAL, check_size, descend, fit_from
+from .local import FAULTS, FINAL, check_size, descend, fit_from, refit_plain
 from .multiple_shooting import MultipleShooting
 from .multistart import MOST_STARTS, Trials, multistart
+from .noise_errors import coupled
 from .objective import ROUGH, Shooting
 from .optimiser import UNSOLVABLE, Rule
+from .sandwich import SANDWICHES, sandwiched
 from .search import STEPS, Search
 from .starts import direct_guess, random_starts
 
@@ -36,6 +39,7 @@ _SENSITIVE = 30  # times the information of the guided curve: one solve from t0 
 @dataclass(frozen=True)
 class Options:
     cov_type: str | None = None
+    cov_kwds: dict[str, Any] = field(default_factory=dict)
     starts: int | None = None
     seed: int = 0
     n_jobs: int | None = None
@@ -57,7 +61,18 @@ def fit_ml(
     with Progress(
         options.disp if problem.fits == 1 else False, options.starts or MOST_STARTS
     ) as progress:
-        return _Fitter(options, progress).fit(problem, start, local)
+        plain = (
+            replace(options, cov_type="nonrobust") if options.cov_type in SANDWICHES else options
+        )
+        found = bread = _Fitter(plain, progress).fit(problem, start, local)
+    if options.cov_type in SANDWICHES:
+        covariance = sandwiched(problem, bread, options.cov_type, options.cov_kwds)
+        found = replace(found, covariance=covariance)
+    if problem.noise.count and not all(family.orthogonal for family in problem.noise.families):
+        if bread.clustered.any():
+            bread = refit_plain(problem, bread.unknowns, bread.noise)
+        found = coupled(problem, found, bread)
+    return found
 
 
 def fit_near(problem: Problem, start: Array) -> Estimates:
@@ -132,7 +147,7 @@ class _Fitter:
             if options.starts is None and not judging.looks_wrong(problem, first)[0]:
                 return first
         assert first.means is not None
-        cost = judging.costs(problem, first.means, first.noise)
+        cost = judging.costs(problem, first.unknowns, first.means, first.noise)
         trials = take(Trials(first.unknowns, cost, first.at_optimum, np.zeros(1)), [0] * tried, 1)
 
         def is_plausible(trials: Trials) -> bool:
@@ -186,7 +201,8 @@ class _Fitter:
         growth = np.einsum("sii->i", free.information) / np.einsum("sii->i", point.information)
         growth *= np.mean(free.noise[..., 0] / point.noise[..., 0]) ** 2
         fits = [self.finished(objective, point.unknowns, _QUICK_STEPS)]
-        if problem.openings is None and not np.nanmax(growth, initial=0) < _SENSITIVE:
+        plain = problem.openings is None and not problem.system.spreads
+        if plain and not np.nanmax(growth, initial=0) < _SENSITIVE:
             for defects in _DEFECTS:
                 relaxed = MultipleShooting.like(objective, point.noise, point.states, defects)
                 point = descend(relaxed, point.unknowns, Rule(10, 0.3, 0.01)).point

@@ -59,6 +59,7 @@ class MultipleShooting(Shooting):
             if not last:
                 unknowns, states, moved = step.unknowns, step.states, step.length
         value = likelihood.costs(problem, step.means, noise).sum(axis=1) + step.penalty
+        value += problem.penalty(unknowns)
         value = np.where(np.isfinite(value) & (step.length < 1), value, np.inf)
         resolution = self.resolution(step.means, step.curvature) + _SETTLED * 1e-2
         return Point(

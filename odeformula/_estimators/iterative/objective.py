@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._observations.problem import Problem
-from ..._solver.solve import Guide, observe, solve
+from ..._solver.solve import Guide, observe, solve, weighted
 from ..._solver.timetable import Timetable
 from ..._stacks import Stacked, per_fit, per_series
 from ..._types import Array
@@ -39,7 +39,7 @@ class Objective(Stacked):
     `evaluate` gives the value, its gradient, and an information matrix: a positive semidefinite
     stand-in for the Hessian. Whatever else the objective optimises over, as this one does over
     the noise parameters, it may start from the point `near`. It never raises for unknowns at
-    which it has no value.
+    which it has no value. The value includes the priors' cost; the layout adds their derivatives.
     """
 
     problem: Problem
@@ -88,13 +88,19 @@ class Shooting(Objective):
     def evaluate(self, unknowns: Array, near: Point | None = None, slopes: bool = True) -> Point:
         problem = self.problem
         path = solve(problem, unknowns, slopes, self.rtol, self.steps, self.guide, self.timetable)
+        problem, spreads = weighted(problem, path)
         means, jacobian = observe(problem, path)
         noise = likelihood.best_noise(problem, means, (near or self).noise, self.floors)
-        value = likelihood.costs(problem, means, noise).sum(axis=1)
+        value = likelihood.costs(problem, means, noise).sum(axis=1) + problem.penalty(unknowns)
         gradient, information, resolution = np.empty((3, problem.series, 0))
         if jacobian is not None:
             first, curvature = likelihood.slopes(problem, means, noise)
             gradient, information = products(problem, jacobian, first, curvature)
+            if spreads is not None:
+                more = products(
+                    problem, spreads, *likelihood.deviation_slopes(problem, means, noise)
+                )
+                gradient, information = gradient + more[0], information + more[1]
             value = value + 0 * per_fit(
                 information.sum(axis=(1, 2)) + gradient.sum(axis=1), len(value)
             )
@@ -106,6 +112,21 @@ class Shooting(Objective):
     def curve(self, point: Point, unknowns: Array) -> tuple[Array, Array, Array]:
         path = solve(self.problem, unknowns, steps=10 * self.steps, timetable=self.timetable)
         return unknowns, observe(self.problem, path)[0], path.by_row(path.states)
+
+    def cells(self, unknowns: Array, noise: Array) -> tuple[Array, Array]:
+        """Each cell's gradient (S, N, c, m), and roots (S, N, c, 1 or 2, m) of its information."""
+        path = solve(self.problem, unknowns, True, self.rtol, self.steps, None, self.timetable)
+        problem, spreads = weighted(self.problem, path)
+        means, jacobian = observe(problem, path)
+        parts = [(jacobian, likelihood.slopes(problem, means, noise))]
+        if spreads is not None:
+            parts.append((spreads, likelihood.deviation_slopes(problem, means, noise)))
+        slopes, factors = (
+            np.stack(arrays, axis=3)
+            for arrays in zip(*((a, np.moveaxis(b, 0, 3)) for a, b in parts))
+        )
+        slopes = np.where(problem.measured[..., None, None], slopes, 0.0)
+        return (slopes * factors[..., :1]).sum(axis=3), slopes * np.sqrt(factors[..., 1:])
 
     def resolution(self, means: Array, curvature: Array) -> Array:
         """A count's mean is solved to a share of itself, and others to one of the data's range."""

@@ -17,6 +17,7 @@ from .layout import knees
 
 _FLIPPED = 0.15  # the chance that a named parameter is negative, in a draw that allows it
 _PRESUMED = 1e-3  # of its draw: the knee of an unknown that is only presumed to keep its sign
+_LIKELY, _FROM_PRIOR = 3.0, 0.7  # a prior's reach in deviations; the share of draws from it
 _WITHIN_BOUNDS = 0.25  # the share of draws that ignore the data, where bounds give a range
 
 
@@ -51,7 +52,7 @@ def _plain(problem: Problem) -> Problem:
     free = np.zeros(
         (problem.fits, len(problem.system.parameters) + problem.unknowns - problem.shared)
     )
-    return replace(problem, coding=None, lower=free, upper=free)
+    return replace(problem, coding=None, lower=free, upper=free, priors=None)
 
 
 def direct_sigma(problem: Problem) -> Array:
@@ -71,6 +72,10 @@ def direct_guess(problem: Problem) -> Array:
             draws = draw(problem, 15, np.random.default_rng(0)).parameters
             parameters[:, unreached] = np.median(draws, axis=1)[:, unreached]
     unknowns = problem.joined(as_coefficients(problem, parameters), _first_values(problem))
+    if (priors := problem.priors) is not None:
+        _, pull, information = priors.terms(unknowns)
+        unlikely = priors.given & ~(pull**2 < _LIKELY**2 * information)
+        unknowns = np.where(unlikely, priors.modes, unknowns)
     return np.clip(unknowns, problem.lower, problem.upper)
 
 
@@ -104,6 +109,12 @@ def random_starts(problem: Problem, signed: Mask, random: np.random.Generator) -
     )
     unknowns, logs, units = (np.hstack(pair) for pair in zip(*parts))
     lower, upper = problem.lower, problem.upper
+    if (priors := problem.priors) is not None:
+        widths = np.where(priors.given, priors.deviations, 0.0)
+        drawn = priors.centres + widths * random.normal(size=unknowns.shape)
+        taken = priors.given & (random.uniform(size=signed.shape) < _FROM_PRIOR)
+        unknowns = np.where(taken, np.where(priors.logs, np.exp(drawn), drawn), unknowns)
+        logs = logs & (unknowns > 0)
     # A draw outside its bounds is drawn again between them: evenly in its logarithm, if it has one.
     share, ranged = random.uniform(size=unknowns.shape), np.isfinite(lower) & np.isfinite(upper)
     low = np.where(np.isfinite(lower), lower, upper - np.abs(upper) - units)

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._errors import Caution
 from ..fitted import Fitted
-from . import direct, identifiability, intervals, model, residuals, series, signs
+from . import direct, identifiability, intervals, model, noise, residuals, series, signs
 
 _CHECKS = (
     model.failure,
@@ -14,6 +14,8 @@ _CHECKS = (
     model.impossible,
     model.negative_counts,
     model.floored,
+    noise.at_zero,
+    noise.only_prior,
     identifiability.flat,
     identifiability.weak,
     intervals.lopsided,

@@ -11,9 +11,9 @@ import numpy as np
 from ..._errors import Caution, listed
 from ..._estimators import likelihood
 from ..._estimators.iterative.judging import is_apart
-from ..._estimators.iterative.local import refit
 from ..._estimators.iterative.multistart import SAME
 from ..._estimators.iterative.optimiser import Rule
+from ..._estimators.refit import refit
 from ..._stacks import take_each
 from ..._system.roles import roles
 from ..._types import Array
@@ -176,7 +176,7 @@ def _shares(fitted: Fitted) -> Array:
 def _matters(fitted: Fitted, place: int) -> bool:
     """Whether a parameter's interval alone would move the curve; else it is well known to be 0."""
     best, problem = fitted.optimum or fitted, fitted.problem
-    if best.anchors is not None or not best.has_curve:
+    if best.anchors is not None or not best.has_curve or problem.process or problem.system.spreads:
         return True
     slopes = best.jacobian[..., list(fitted.system.parameters).index(fitted.names[place])]
     reach = (best.critical(0.05)[0] * fitted.errors[0, place]) ** 2
@@ -214,7 +214,7 @@ def _vague(fitted: Fitted, places: list[int]) -> str:
 
 def _magnitudes(fitted: Fitted) -> list[int]:
     """The free parameters for which 0 is special. A contrast, level or moment may be 0."""
-    system, held = fitted.system, fitted.on_bound
+    system, held = fitted.system, fitted.on_bound | fitted.has_prior
     places = roles(system).levels | roles(system).moments
     return [
         j

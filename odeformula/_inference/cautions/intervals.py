@@ -9,9 +9,10 @@ import numpy as np
 
 from ..._errors import Caution, listed
 from ..._estimators import likelihood
-from ..._estimators.iterative.local import refit
 from ..._estimators.iterative.optimiser import Rule
-from ..._solver.solve import solved_means
+from ..._estimators.refit import refit
+from ..._estimators.scoring import log_posterior
+from ..._solver.solve import solved_means, weighted_at
 from ..._types import Array
 from ..fitted import Fitted
 from ..profile import cutoff, tau
@@ -28,10 +29,13 @@ def _shares(fitted: Fitted) -> Array:
     problem, estimates = fitted.problem, fitted.estimates
     found, critical = np.full((2, problem.unknowns), np.nan), cutoff(fitted, 0.05)
     plain = not (fitted.direct or estimates.clustered[0] or fitted.is_exact)
+    plain &= not (fitted.sandwich or problem.process)
     if not (plain and estimates.converged[0] and fitted.anchors is None):
         return found
     count = min(problem.unknowns if problem.group == 1 else problem.shared, _MOST)
-    places = np.flatnonzero(~fitted.on_bound[:count])[: _CELLS // (2 * problem.values.size)]
+    places = np.flatnonzero(~(fitted.on_bound | fitted.has_prior)[:count])[
+        : _CELLS // (2 * problem.values.size)
+    ]
     if not len(places):
         return found
     # The others follow as the covariance says, which is the profile's path if it is straight.
@@ -41,14 +45,14 @@ def _shares(fitted: Fitted) -> Array:
     inside = ((ends > problem.lower) & (ends < problem.upper))[held]
     stack, noise = problem.pick([0] * len(ends)), np.repeat(estimates.noise, len(ends), axis=0)
     means = solved_means(stack, ends, _RTOL, _STEPS)[0]
-    taus = tau(fitted, likelihood.log_likelihood(stack, means, noise)) / critical
+    llf = likelihood.log_likelihood(weighted_at(stack, ends), means, noise)
+    taus = tau(fitted, llf - stack.penalty(ends)) / critical
     # That is an upper limit. Where it is high the path may only be bent, so those are refitted.
     if (bent := inside & ~(taus < 1.1)).any():
         some = stack.holding(held, ends).pick(bent)
         starts = np.where(held | np.isfinite(taus)[:, None], ends, estimates.unknowns)[bent]
         best = refit(some, starts, noise[bent], None, _REFIT)
-        assert best.means is not None
-        again = tau(fitted, likelihood.log_likelihood(some, best.means, best.noise)) / critical
+        again = tau(fitted, log_posterior(some, best)) / critical
         taus[bent] = np.where(best.at_optimum | (again < _LEVEL), again, np.nan)
     found[:, places] = np.where(inside, taus, np.nan).reshape(2, -1)
     return found

@@ -55,6 +55,8 @@ class Channel:
 def judged(fitted: Fitted) -> list[int]:
     """The observed names that have enough residuals, and more in them than rounding."""
     floors, kept = likelihood.floors(fitted.problem)[0], np.isfinite(fitted.standardised)
+    if fitted.problem.process is not None:
+        return np.flatnonzero(kept.sum(axis=(0, 1)) >= _FEWEST).tolist()
     largest = np.sqrt(
         likelihood.squares(fitted.problem, fitted.means) / fitted.problem.counts.clip(1)
     )[0]
@@ -99,7 +101,7 @@ def _leverages(fitted: Fitted) -> Array:
     problem = fitted.problem
     average = min(problem.unknowns / problem.counts.sum(), _MOST_LEVERAGE)
     unsuited = fitted.direct or fitted.estimates.clustered[0] or fitted.anchors is not None
-    if average < _SLIGHT_LEVERAGE or unsuited:
+    if average < _SLIGHT_LEVERAGE or unsuited or problem.process or fitted.sandwich:
         return np.full(problem.values.shape, average)
     curvature = likelihood.slopes(problem, fitted.means, fitted.estimates.noise)[1]
     slopes = problem.in_unknowns(fitted.jacobian, fitted.estimates.unknowns)
@@ -126,15 +128,22 @@ def _misfit(fitted: Fitted, best: Fitted, channel: Channel) -> str:
             f'({correlation:.2f}). Try method="ml"; if that misses too, the model may lack a term.'
         )
     even = ", even at the model's best fit" if fitted.direct else ""
+    if best.problem.process is not None:
+        return (
+            f"The one-step prediction errors of {name} are correlated in time ({correlation:.2f}), "
+            f"so the standard errors may not hold. Other states may need process noise. {lacking}"
+        )
+    if fitted.sandwich == "HAC" and correlation <= _SYSTEMATIC:
+        return ""
+    remedy = "If the process itself is noisy, fit odf.ode(..., process=True)."
     if correlation > _SYSTEMATIC:
         return (
             f"The solved curve misses {name} systematically{even}: its residuals are correlated "
-            f"in time ({correlation:.2f}), so the standard errors do not hold. {lacking}"
+            f"in time ({correlation:.2f}), so the standard errors do not hold. {lacking} {remedy}"
         )
     return (
         f"The residuals of {name} are correlated in time ({correlation:.2f}){even}, so the "
-        "standard errors may be too small. The curve may miss a feature, or the process itself "
-        "be noisy: see plot_diagnostics()."
+        f"standard errors may be too small. {lacking} {remedy}"
     )
 
 
@@ -186,7 +195,14 @@ def _growing_spread(fitted: Fitted, channel: Channel) -> str:
     """A likelihood-ratio test of σ ∝ floor + level against a constant σ."""
     family, levels = fitted.problem.noise.families[channel.c], channel.levels
     signed = levels.min() < -0.05 * levels.max()
-    if family.counts or family.scale.name != "identity" or signed or not (ends := _thirds(channel)):
+    modelled = not family.orthogonal or channel.name in fitted.system.spreads or fitted.sandwich
+    if (
+        family.counts
+        or modelled
+        or family.scale.name != "identity"
+        or signed
+        or not (ends := _thirds(channel))
+    ):
         return ""
     shapes = _FLOORS[:, None] + levels.clip(0) / levels.max()
     shapes /= np.exp(np.log(shapes).mean(axis=1, keepdims=True))
@@ -195,9 +211,12 @@ def _growing_spread(fitted: Fitted, channel: Channel) -> str:
     ratio, typical = _ratios(*ends)
     if not (special.ndtr(-np.sqrt(gain)) < LEVEL and min(ratio, typical) > _GROWS):
         return ""
-    mend = 'Try noise="lognormal", or give `weights`.'
+    mend = 'Try noise="lognormal" or "combined", or give `weights`.'
     if np.nanmin(fitted.problem.values[..., channel.c]) <= 0:
-        mend = 'Give `weights`; noise="lognormal" would need every value above 0.'
+        mend = (
+            'Give `weights`, or try noise="combined"; noise="lognormal" would need every value '
+            "above 0."
+        )
     return (
         f"The spread of {channel.name} grows with its level: it is {ratio:.1f} times as large at "
         f"the top as at the bottom. {mend}"

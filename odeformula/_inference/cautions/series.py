@@ -20,6 +20,8 @@ def disagreement(fitted: Fitted) -> list[Caution]:
     problem = fitted.problem
     if problem.group < 2 or not problem.shared or fitted.estimates.clustered[0]:
         return []
+    if problem.process is not None:  # the test is of a solved curve
+        return []
     best = fitted.optimum or fitted
     if problem.values.size * problem.shared > _MOST_CELLS or not judged(best):
         return []

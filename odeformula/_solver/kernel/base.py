@@ -57,6 +57,7 @@ class Code(NamedTuple):
     amount: int
     thresholds: int
     parameters: int
+    visit: int  # 0, or what to call at each time with its row of the guide, in place of steering
 
 
 class Work(NamedTuple):

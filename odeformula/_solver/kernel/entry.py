@@ -130,7 +130,7 @@ class _Notice(event.Listener):  # type: ignore[misc]
         pass
 
 
-def _sources_digest() -> str:
+def sources_digest() -> str:
     folder = Path(__file__).parent
     files = [*sorted(folder.glob("*.py")), folder.parent / "timetable.py"]
     return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()
@@ -156,7 +156,7 @@ def solve_batch(code: Code, batch: Batch) -> None:
     memory, stop = (*map(np.zeros, shapes), np.zeros(events, np.int64)), np.zeros(1, np.int64)
     with _LOCK:
         if not _loaded:
-            _loaded.append(_compiled(_define(_sources_digest()), (code, batch, memory, 0, 0, stop)))
+            _loaded.append(_compiled(_define(sources_digest()), (code, batch, memory, 0, 0, stop)))
     cost = batch.start.shape[1] * (1 + len(batch.depths) // 8) + batch.spare + 30
     first = _loaded[0](code, batch, memory, 0, int(_INLINE_WORK / cost), stop)
     if first < len(batch.t0):

@@ -21,12 +21,14 @@ from .base import (
     ORIGIN,
     RELAXED,
     RISEN,
+    RTOL,
     SINGULAR,
     STEP,
     STIFFNESS,
     SUNK,
     Code,
     Work,
+    call,
     compiled,
     copy,
     fill,
@@ -38,8 +40,9 @@ from .base import (
 _HANDOVER = 3  # tests for stiffness in a row that must say so
 _REMAINING = 100  # explicit steps to the next jump: fewer cost less than a stiff method's start
 # Rounding in a rate can defeat the tolerance on a state that has all but vanished. So after every
-# so many steps to one time, its depth is raised by this factor.
-_PATIENCE, _RELAXATION = 500, 1e3
+# so many steps to one time, its depth is raised by this factor. An honest decay takes more steps
+# at a finer tolerance, so they are counted in units of the tolerance to the power −1/5.
+_PATIENCE, _RELAXATION = 32, 1e3
 _SHORTEST = 1e-15  # of the time since the last jump: such a step is lost in rounding
 _BACK = 100  # times its depth: a state that has risen so far shows the errors that it had below
 _AFTER = 1e-30  # of a stretch: where it starts if a rate is infinite at its first moment
@@ -71,12 +74,15 @@ def run(code: Code, work: Work, series: Series, steps: int, stop: Array) -> int:
     clock, times, due, order = work.clock, series.times, series.due, series.order
     events, event, row, waited = _sort_events(series), 0, np.int64(0), 0
     clock[ORIGIN], clock[NOW], clock[STEP], clock[RELAXED] = series.t0, 0.0, 0.0, 1.0
+    patience = int(_PATIENCE * clock[RTOL] ** -0.2)
     jumps.settle(code, work)
     while True:
         now = clock[ORIGIN]
         while row < len(times) and times[row] <= now:
             copy(work.y, series.out[row])
-            if len(series.guide):
+            if code.visit:
+                call(code.visit, now, work.y, work.slots, series.guide[row])
+            elif len(series.guide):
                 _steer(code, work, series, row)
             row += 1
         if row == len(times):
@@ -98,7 +104,7 @@ def run(code: Code, work: Work, series: Series, steps: int, stop: Array) -> int:
             steps, waited, clock[STEP] = steps - 1, waited + 1, min(clock[STEP], series.longest)
             if steps < 0 or stop[0] or not clock[STEP] > _SHORTEST * clock[NOW] + 1e-40 * end:
                 return steps
-            if waited % _PATIENCE == 0 or clock[STEP] < SINGULAR * clock[NOW]:
+            if waited % patience == 0 or clock[STEP] < SINGULAR * clock[NOW]:
                 clock[RELAXED] *= _RELAXATION
             if not (stiff.step(code, work, end) if implicit else explicit.step(code, work, end)):
                 continue

@@ -19,6 +19,7 @@ import numpy as np
 from ..._types import Array
 from ..system import TIME, System, once_per_system
 from .llvm import Native, compile_tape
+from .moments import Noisy, moment_rates, observed_nodes
 from .tape import Tape
 
 _SLIDING = 12  # thresholds that can slide; each may double the tape
@@ -41,19 +42,31 @@ class Field:
 
 @once_per_system
 def field_of(
-    system: System, infused: tuple[int, ...], inputs: tuple[tuple[int, bool], ...]
+    system: System,
+    infused: tuple[int, ...],
+    inputs: tuple[tuple[int, bool], ...],
+    noisy: Noisy | None,
 ) -> Field:
-    """With infusions into these states, and `inputs`: (a known's place, whether it is linear)."""
+    """With infusions into these states, and `inputs`: (a known's place, whether it is linear).
+
+    If `noisy`, the variances' slots come before the amount's, the moments after the inflows, and
+    the observed names are the last function.
+    """
     tape, n = Tape(), len(system.states)
     states = [tape.node("state", i) for i in range(n + len(infused))]
     symbols = [*system.symbols, *system.conditions]
     known = {symbol: tape.node("slot", k) for k, symbol in enumerate(symbols)}
+    plain = dict(known)
     known |= {TIME: tape.time, **dict(zip(system.solved, states))}
     for j, (k, linear) in enumerate(inputs):
         value, slope, since = (tape.node("slot", len(symbols) + 3 * j + i) for i in range(3))
         ramp = tape.node("mul", slope, tape.node("sub", tape.time, since)) if linear else tape.zero
         known[system.known_symbols[k]] = tape.node("add", value, ramp)
-    amount, thresholds = len(symbols) + 3 * len(inputs), list[int]()
+    first, thresholds = len(symbols) + 3 * len(inputs), list[int]()
+    variances = {
+        i: tape.node("slot", k) for k, i in enumerate(noisy.states if noisy else (), first)
+    }
+    amount = first + len(variances)
 
     def switch(guard: int) -> int:
         if guard not in thresholds:
@@ -68,12 +81,16 @@ def field_of(
             "add", rates[i], tape.node("mul", inflow, tape.read(slope, known, int))
         )
     rates += [tape.zero] * len(infused)
+    if noisy:
+        rates += moment_rates(tape, rates[:n], states[:n], variances, len(states))
+        states = [tape.node("state", i) for i in range(len(rates))]
     leaves = [*states, *(known[symbol] for symbol in system.symbols)]
     rates, guards = _with_sliding(tape, rates, thresholds, leaves, amount + 1)
     slopes = tape.gradients(rates, leaves)
     entries = [(i, j) for i, row in enumerate(slopes) for j in row if j < len(states)]
     functions = [rates, guards]
     functions.append(_boluses(tape, system, states, tape.node("slot", amount)))
+    functions += [observed_nodes(tape, system, noisy.scales, plain)] if noisy else []
     native = compile_tape(tape, amount + 1 + 2 * len(thresholds), functions, slopes)
     places = np.array(entries, dtype=np.int64).reshape(-1, 2).T.copy()
     return Field(native, places, amount, len(thresholds))

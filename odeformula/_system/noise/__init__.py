@@ -2,9 +2,12 @@
 
 from ..transforms import IDENTITY, LOG, Transform
 from .base import Family
+from .combined import Combined
 from .negbin import NegativeBinomial
 from .normal import Normal
 from .poisson import Poisson
+from .proportional import Proportional
+from .student import Student
 
 __all__ = ["FAMILIES", "Family", "normal_on"]
 
@@ -13,6 +16,9 @@ FAMILIES: dict[str, Family] = {
     "lognormal": Normal("lognormal", LOG),
     "poisson": Poisson(),
     "negbin": NegativeBinomial(),
+    "proportional": Proportional(),
+    "combined": Combined(),
+    "t": Student(),
 }
 
 

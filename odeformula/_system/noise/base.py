@@ -42,6 +42,7 @@ class Family:
     gaussian = False  # normal, with its one parameter as the deviation: least squares applies
     counts = False
     correctable = False  # whether direct methods can take it
+    orthogonal = True  # whether its parameters' estimates are uncorrelated with the mean's
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, type(self)) and other.name == self.name
@@ -52,6 +53,10 @@ class Family:
     @property
     def names(self) -> list[str]:
         return [parameter.name for parameter in self.parameters]
+
+    def for_left_side(self, scale: Transform) -> Family:
+        """The family as it is for a state whose left side has this scale."""
+        return self
 
     def describe(self, observed: str) -> str:
         return self.name
@@ -88,6 +93,15 @@ class Family:
     def deviation(self, mean: Array, noise: Array) -> Array:
         """The standard deviation of a value."""
         raise NotImplementedError
+
+    def variances(self, noise: Array) -> tuple[Array, Array, Array]:
+        """The variance's coefficients of 1, the mean and its square. Process noise needs them."""
+        raise NotImplementedError
+
+    def standardised(self, y: Array, mean: Array, noise: Array) -> Array:
+        """Residuals that are close to standard normal: by default, those of the deviance."""
+        excess = self.cost(y, mean, noise, None) - self.cost(y, y, noise, None)
+        return np.asarray(np.sign(y - mean) * np.sqrt(2 * np.maximum(excess, 0)))
 
     def quantile(self, probability: Array, mean: Array, noise: Array) -> Array:
         raise NotImplementedError

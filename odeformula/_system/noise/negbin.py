@@ -34,6 +34,9 @@ class NegativeBinomial(Counts):
         mean = np.maximum(mean, 0)
         return np.sqrt(mean + noise[0] * mean * mean)
 
+    def variances(self, noise: Array) -> tuple[Array, Array, Array]:
+        return 0 * noise[0], 0 * noise[0] + 1, noise[0]
+
     def quantile(self, probability: Array, mean: Array, noise: Array) -> Array:
         from scipy import stats
 

@@ -54,6 +54,9 @@ class Normal(Family):
     def deviation(self, mean: Array, noise: Array) -> Array:
         return np.asarray(noise[0] + np.zeros_like(mean))
 
+    def variances(self, noise: Array) -> tuple[Array, Array, Array]:
+        return noise[0] ** 2, 0 * noise[0], 0 * noise[0]
+
     def quantile(self, probability: Array, mean: Array, noise: Array) -> Array:
         return np.asarray(mean + noise[0] * special.ndtri(probability))
 

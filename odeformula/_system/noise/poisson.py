@@ -27,6 +27,9 @@ class Poisson(Counts):
     def deviation(self, mean: Array, noise: Array) -> Array:
         return np.sqrt(np.maximum(mean, 0))
 
+    def variances(self, noise: Array) -> tuple[Array, Array, Array]:
+        return 0 * noise[0], 0 * noise[0] + 1, 0 * noise[0]
+
     def quantile(self, probability: Array, mean: Array, noise: Array) -> Array:
         from scipy import stats
 

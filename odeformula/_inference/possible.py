@@ -1,0 +1,42 @@
+"""Why a fit whose noise follows its curve had no likelihood at any values."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._estimators.iterative.ml import fit_ml
+from .._estimators.records import Estimates
+from .._observations.cells import noise_model
+from .._observations.measurements import zero_under_proportional
+from .._observations.study import Study
+from .._solver.solve import evaluate, solve
+from .._system.system import System
+
+_TRIED = 20  # starts of the fit that stands in
+
+
+def check_noise_is_possible(study: Study, failed: Estimates) -> None:
+    """Raise if the curve under plain noise is 0 under a proportional error, or has a bad sd()."""
+    problem, system = study.problem, study.system
+    proportional = [family.name == "proportional" for family in problem.noise.families]
+    if not (system.spreads or any(proportional)) or np.isfinite(failed.unknowns).all():
+        return
+    bare: System = replace(system, spreads={}, cache={})
+    plain = replace(problem, system=bare, noise=noise_model(bare, "normal", None), process=None)
+    plain = replace(plain, values=problem.on_own_scale(problem.values))
+    with np.errstate(all="ignore"):
+        stand_in = fit_ml(plain, starts=_TRIED, disp=False)
+        deviations = evaluate(problem, system.deviations, solve(problem, stand_in.unknowns))[0]
+    for c, quantity in enumerate(system.observed):
+        if proportional[c]:
+            zero = problem.measured[..., c] & (np.asarray(stand_in.means)[..., c] == 0)
+            reason = zero_under_proportional(quantity)
+            study.sheet.refuse(study.by_row(zero), str(quantity.column), *reason)
+        study.sheet.refuse(
+            study.by_row(problem.measured[..., c] & (deviations[..., c] <= 0)),
+            str(quantity.column),
+            f"sd({quantity.name}) is not positive at the value {{}}",
+            "Add a constant to that line, or blank the cell.",
+        )

@@ -1,0 +1,56 @@
+"""Student's t noise, whose heavy tails leave outliers little say."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from ..._types import Array
+from ..transforms import IDENTITY, Transform
+from .base import Family, Parameter
+
+
+class Student(Family):
+    # At the upper limit of the degrees of freedom, the noise is normal for every purpose.
+    parameters = (Parameter("sigma"), Parameter("df", 5.0, low=0.5, high=1e4, weighted=False))
+
+    def __init__(self, scale: Transform = IDENTITY) -> None:
+        self.name, self.scale = "t" if scale is IDENTITY else f"t on {scale.name}", scale
+
+    def for_left_side(self, scale: Transform) -> Family:
+        return Student(scale)
+
+    def describe(self, observed: str) -> str:
+        return f"Student's t on {self.scale.label(observed)}"
+
+    def cost(self, y: Array, mean: Array, noise: Array, side: Array | None) -> Array:
+        z, df = (y - mean) / noise[0], noise[1]
+        cost = (df + 1) / 2 * np.log1p(z * z / df)
+        cost += np.log(noise[0] * np.sqrt(df)) + special.betaln(df / 2, 0.5)
+        if side is None:
+            return np.asarray(cost)
+        return np.where(side == 0, cost, -np.log(special.stdtr(df, -side * z)))
+
+    def slopes(
+        self, y: Array, mean: Array, noise: Array, side: Array | None
+    ) -> tuple[Array, Array]:
+        sigma, df = noise[:2]
+        first = (df + 1) * (mean - y) / (df * sigma**2 + (mean - y) ** 2)
+        second = np.broadcast_to((df + 1) / (df + 3) / sigma**2, mean.shape)
+        if side is None:
+            return first, second
+        hazard = np.exp(self.cost(y, mean, noise, side) - self.cost(y, mean, noise, None))
+        return np.where(side == 0, first, -side * hazard), np.where(side == 0, second, hazard**2)
+
+    def standardised(self, y: Array, mean: Array, noise: Array) -> Array:
+        z = (y - mean) / noise[0]
+        return np.asarray(-np.sign(z) * special.ndtri(special.stdtr(noise[1], -np.abs(z))))
+
+    def deviation(self, mean: Array, noise: Array) -> Array:
+        return np.asarray(noise[0] * np.sqrt(noise[1] / np.maximum(noise[1] - 2, 0)) + 0 * mean)
+
+    def quantile(self, probability: Array, mean: Array, noise: Array) -> Array:
+        return np.asarray(mean + noise[0] * special.stdtrit(noise[1], probability))
+
+    def draw(self, random: np.random.Generator, mean: Array, noise: Array) -> Array:
+        return np.asarray(mean + noise[0] * random.standard_t(noise[1], mean.shape))

@@ -1,0 +1,49 @@
+"""Normal noise whose variance follows the curve: a part that is constant, and one in proportion."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from ..._types import Array
+from .base import Family
+
+_LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
+
+
+class Varying(Family):
+    """A subclass gives its parameters and `variances`."""
+
+    orthogonal = False
+
+    def deviation(self, mean: Array, noise: Array) -> Array:
+        constant, _, square = self.variances(noise)
+        return np.asarray(np.sqrt(constant + square * mean * mean))
+
+    def standardised(self, y: Array, mean: Array, noise: Array) -> Array:
+        return np.asarray((y - mean) / self.deviation(mean, noise))
+
+    def cost(self, y: Array, mean: Array, noise: Array, side: Array | None) -> Array:
+        deviation = self.deviation(mean, noise)
+        z = (y - mean) / deviation
+        cost = 0.5 * z * z + np.log(deviation) + _LOG_ROOT_2PI
+        return cost if side is None else np.where(side == 0, cost, -special.log_ndtr(-side * z))
+
+    def slopes(
+        self, y: Array, mean: Array, noise: Array, side: Array | None
+    ) -> tuple[Array, Array]:
+        deviation = self.deviation(mean, noise)
+        z, growth = (y - mean) / deviation, self.variances(noise)[2] * mean / deviation**2
+        fall = 1 / deviation + z * growth  # of z, as the mean rises
+        first, second = growth - z * fall, deviation**-2 + 2 * growth**2
+        if side is None:
+            return first, second
+        hazard = np.sqrt(2 / np.pi) / special.erfcx(side * z / np.sqrt(2))
+        bend = np.clip(hazard * (hazard - side * z), 0, 1) * fall**2
+        return np.where(side == 0, first, -side * hazard * fall), np.where(side == 0, second, bend)
+
+    def quantile(self, probability: Array, mean: Array, noise: Array) -> Array:
+        return np.asarray(mean + self.deviation(mean, noise) * special.ndtri(probability))
+
+    def draw(self, random: np.random.Generator, mean: Array, noise: Array) -> Array:
+        return np.asarray(mean + self.deviation(mean, noise) * random.standard_normal(mean.shape))
