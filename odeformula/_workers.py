@@ -28,6 +28,15 @@ def check_jobs(n_jobs: Any) -> None:
         raise FormulaError(f"`n_jobs` is a number of workers, or -1 for all cores, not {n_jobs!r}.")
 
 
+def worker_count(n_jobs: int | None) -> int:
+    """How many threads `n_jobs` stands for."""
+    if n_jobs is None:
+        return 1
+    from joblib import cpu_count
+
+    return int(n_jobs if n_jobs > 0 else max(cpu_count() + 1 + n_jobs, 1))
+
+
 def seed_sequence(seed: Any) -> np.random.SeedSequence:
     if isinstance(seed, np.random.Generator):
         seed = seed.integers(2**63)

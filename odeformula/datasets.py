@@ -2,7 +2,7 @@
 
 >>> import odeformula as odf
 >>> odf.datasets.names()
-['influenza', 'lynx_hare', 'paramecium', 'pinene', 'theophylline']
+['influenza', 'lynx_hare', 'orange', 'paramecium', 'phenobarbital', 'pinene', 'theophylline']
 """
 
 from pathlib import Path as _Path

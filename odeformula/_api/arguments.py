@@ -10,6 +10,8 @@ from pandas.api.types import is_list_like
 from .._errors import FormulaError
 from .._files.tables import as_table
 from .._observations import request as arguments
+from .._observations.effects import correlated_argument
+from .._observations.events import events_argument
 from .._observations.process import process_argument
 
 
@@ -38,6 +40,8 @@ def make_request(formula: Any, data: Any, **given: Any) -> arguments.Request:
         ),
         "priors": lambda value: arguments.by_name(value, "priors", '{"k": "normal(0.3, 0.1)"}'),
         "process": process_argument,
+        "events": events_argument,
+        "correlated": correlated_argument,
         "inputs": as_table,
         "doses": as_table,
     }

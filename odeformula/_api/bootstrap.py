@@ -72,7 +72,7 @@ class Bootstrap:
         >>> fit.bootstrap(seed=1).derive("a/b").round(-1).iloc[0].tolist()
         [550.0, 40.0, 480.0, 640.0]
         """
-        fitted = self._fitted
+        fitted = self._fitted.typical
         function = derived.read(fitted, expression).values
         with np.errstate(all="ignore"):
             centre = function(fitted.problem, fitted.estimates.unknowns)

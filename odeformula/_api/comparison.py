@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import DataError, FitError, FormulaError
-from .._estimators.methods import METHODS
+from .._estimators.methods import usual_methods
 from .._inference.anova import anova_table
 from .._observations.request import plain
 from .model import Model
@@ -99,7 +99,9 @@ def compare(
     if not isinstance(model, Model):
         raise FormulaError("`compare` takes a model and its methods, or a dict of fits by label.")
     outcomes: dict[str, Results | Exception] = {}
-    for label, method in method_table(list(METHODS) if methods is None else methods).items():
+    for label, method in method_table(
+        usual_methods(model._study.problem) if methods is None else methods
+    ).items():
         try:
             outcomes[label] = _timed_fit(model, *method)
         except (FitError, DataError) as error:

@@ -9,19 +9,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import warn
+from .._errors import FitError, warn
 from .._inference import derived
 from .._inference.fitted import Fitted
+from .._observations.request import one_of
 from .._stacks import per_series
+from .._system.transforms import TRANSFORMS
 from .._types import Array
 from .tables import derived_table
 
 _PANELS = 144  # in one figure
 
 
-def derive(fitted: Fitted, expression: Any, alpha: float) -> pd.DataFrame:
+def derive(fitted: Fitted, expression: Any, alpha: float, scale: Any) -> pd.DataFrame:
     if isinstance(expression, (list, tuple)) and expression:
-        tables = [derive(fitted, one, alpha) for one in expression]
+        tables = [derive(fitted, one, alpha, scale) for one in expression]
         plain = all(table.index.tolist() == [one] for one, table in zip(expression, tables))
         return pd.concat(tables, keys=None if plain else expression)
     with np.errstate(all="ignore"):
@@ -29,8 +31,28 @@ def derive(fitted: Fitted, expression: Any, alpha: float) -> pd.DataFrame:
     reach = per_series(fitted.critical(alpha), len(values)) * errors
     if (~np.isfinite(values) & per_series(fitted.estimates.converged, len(values))).any():
         warn(f"{expression} has no finite value at the estimates of some series.")
-    columns = [values, errors, values - reach, values + reach]
+    on = TRANSFORMS[one_of(scale, "`scale`", ("identity", "log", "logit"))]
+    if (np.isfinite(values) & ~on.holds(values)).any():
+        raise FitError(f'scale="{scale}" needs {expression} to be {on.domain}. Leave `scale` out.')
+    with np.errstate(all="ignore"):
+        ends = [on.inverse(on.forward(values) + way * reach * on.slope(values)) for way in (-1, 1)]
+    columns = [values, errors, *ends]
     return derived_table(fitted.study, expression, columns, always_by_group=fitted.problem.fits > 1)
+
+
+def chosen_series(fitted: Fitted, groups: Any) -> list[int]:
+    """Those with these labels, or all, as far as one figure can hold them."""
+    known = fitted.study.groups
+    one = isinstance(groups, tuple) and len(groups) == len(known.columns) > 1
+    one = one and not any(isinstance(part, (tuple, list)) for part in groups)
+    labels = groups if pd.api.types.is_list_like(groups) and not one else [groups]
+    wanted = list(range(len(known))) if groups is None else [known.find(x) for x in labels]
+    if len(wanted) > _PANELS:
+        warn(
+            f"Only the first {_PANELS} of {len(wanted)} groups are drawn. "
+            "Choose others with `groups`."
+        )
+    return wanted[:_PANELS]
 
 
 class EachResults:
@@ -83,33 +105,19 @@ class EachResults:
 
     def _by_group(self, values: Array) -> pd.DataFrame:
         names, groups = self._fitted.names, self._fitted.study.groups
-        keys = groups.table().set_index(list(groups.columns)).index if groups.columns else None
-        return pd.DataFrame(values[:, : len(names)], keys, names, copy=True)
+        return pd.DataFrame(values[:, : len(names)], groups.index, names, copy=True)
 
-    def derive(self, expression: str | Sequence[str], alpha: float = 0.05) -> pd.DataFrame:
+    def derive(
+        self, expression: str | Sequence[str], alpha: float = 0.05, scale: str = "identity"
+    ) -> pd.DataFrame:
         """A function of each group's estimates, with its standard error and interval."""
-        return derive(self._fitted, expression, alpha)
+        return derive(self._fitted, expression, alpha, scale)
 
     def plot(self, groups: Sequence[Any] | None = None, columns: int | None = None) -> Any:
         """A figure with a panel for each of `groups` (labels, or tuples); by default all."""
         from .._views.plots import plot_each
 
-        wanted = self._series(groups)
-        if len(wanted) > _PANELS:
-            warn(
-                f"Only the first {_PANELS} of {len(wanted)} groups are drawn. "
-                "Choose others with `groups`."
-            )
-        return plot_each(self._fitted, wanted[:_PANELS], columns)
-
-    def _series(self, groups: Any) -> list[int]:
-        known = self._fitted.study.groups
-        if groups is None:
-            return list(range(len(known)))
-        one = isinstance(groups, tuple) and len(groups) == len(known.columns) > 1
-        one = one and not any(isinstance(part, (tuple, list)) for part in groups)
-        several = pd.api.types.is_list_like(groups) and not one
-        return [known.find(label) for label in (groups if several else [groups])]
+        return plot_each(self._fitted, chosen_series(self._fitted, groups), columns)
 
     def __repr__(self) -> str:
         return repr(self.table)

@@ -45,6 +45,8 @@ def ode(
     censored: Mapping[str, Any] | None = None,
     process: bool | str | Sequence[str] | Mapping[str, float | None] | None = None,
     priors: Mapping[str, str] | None = None,
+    events: bool | Mapping[str, Mapping[str, str | float]] | None = None,
+    correlated: bool | Sequence[Sequence[str]] | None = None,
 ) -> Model:
     """A differential equation model of a table. Call `fit()` on it.
 
@@ -52,7 +54,8 @@ def ode(
     ----------
     formula
         Equations, as terms (`d(log X) ~ 1 + I(X)`) or arithmetic (`d(X) = r*X*(1 - X/K)`);
-        shorthands (`in_bed = I`); and covariate lines (`r ~ 1 + C(strain)`).
+        shorthands (`in_bed = I`); and covariate lines (`r ~ 1 + C(strain)`), which may have
+        random effects (`log(r) ~ 1 + (1 | well)`).
     data
         A DataFrame, a dict of columns, or a file's path. It is never changed.
     time
@@ -86,6 +89,11 @@ def ode(
     priors
         `{"k": "lognormal(0.3, 0.5)", "b": "normal(0, 1)"}`: a median or mean, and a standard
         deviation (of the log). The fit is then the posterior mode.
+    events
+        True if the data is a NONMEM event table. `{"lag": {"gut": "tlag"}}` and
+        `{"fraction": {"gut": "F"}}` give a state's doses a lag or a bioavailability.
+    correlated
+        True, or lists such as `[["CL", "V"]]`: the random effects that covary.
 
     Examples
     --------
@@ -118,6 +126,8 @@ def ode(
         censored=censored,
         process=process,
         priors=priors,
+        events=events,
+        correlated=correlated,
     )
     study = assemble(request)
     for caution in idle_lines(study.system):

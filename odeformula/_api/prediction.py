@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from .._errors import DataError, listed, warn
 from .._files.tables import as_table
 from .._inference import curves
 from .._inference.fitted import Fitted
+from .._inference.new_series import carried_to, has_new_series
 from .._observations import windows
 from .._observations.cells import for_each_observed
 from .._observations.columns import Sheet, with_index_as_columns
@@ -20,9 +21,9 @@ from .._observations.forecast import at_times, check_times, repeats_input, scena
 from .._observations.inputs import Timeline, time_column
 from .._observations.measurements import check_initial, weights_about
 from .._observations.problem import Problem
-from .._observations.request import initial_values
+from .._observations.request import initial_values, one_of
 from .._observations.schedule import check_doses
-from .._observations.series import arrange, as_read
+from .._observations.series import arrange
 from .._observations.study import Study
 from .._types import Array
 
@@ -31,6 +32,7 @@ from .._types import Array
 class Query:
     """Where a prediction is wanted: a problem with those times, and the table's rows in it."""
 
+    fitted: Fitted  # for the series that are asked for
     problem: Problem
     changed: bool
     labels: pd.DataFrame  # the group and time columns
@@ -38,25 +40,35 @@ class Query:
     line: Timeline  # the rows as they were asked for
 
     @classmethod
-    def of(cls, study: Study, times: Any, initial: Any, inputs: Any, doses: Any) -> Query:
-        line = _timeline(study, times)
-        if not len(line.times):
-            raise DataError("There are no times to predict. Give at least one.")
-        beside_times = inputs is None
-        if _is_table(times):
-            _check_covariates(study, line)
-            inputs = _inputs_in(study, line, inputs)
+    def of(
+        cls, fitted: Fitted, times: Any, initial: Any, inputs: Any, doses: Any, level: Any
+    ) -> Query:
+        initial, beside_times = initial_values(initial), inputs is None
         inputs, doses = (None if table is None else as_table(table) for table in (inputs, doses))
-        problem = scenario(study, initial_values(initial), inputs, doses, beside_times)
+        sheet, carried = _sheet(fitted.study, times), False
+        if sheet is not None and not len(sheet.frame):
+            raise DataError("There are no times to predict. Give at least one.")
+        if sheet is not None and _is_table(times) and has_new_series(fitted.study, sheet):
+            anew = [*initial, *(() if inputs is None else inputs), *["doses"] * (doses is not None)]
+            fitted, sheet, carried = carried_to(fitted, sheet, anew), None, True
+        if one_of(level, "`level`", ("individual", "population")) == "population":
+            fitted = fitted.typical
+        study = fitted.study
+        line = _own_rows(study) if sheet is None else Timeline.of(sheet, study.groups, study.clock)
+        if sheet is not None and _is_table(times):
+            inputs = _inputs_in(study, line, inputs)
+        problem = scenario(study, initial, inputs, doses, beside_times)
         places, real = arrange(line.series, line.times, len(study.groups))
         place = np.empty(len(line.times), dtype=np.intp)
         place[places[real]] = np.nonzero(real)[1]
         problem = at_times(problem, np.where(real[:, :1], line.times[places], problem.t0[:, None]))
+        problem = replace(problem, effects=fitted.problem.effects)
         check_times(study, problem)
         for note in windows.notes_on_new_times(study.problem, problem.times, real):
             warn(note)
         changed = problem.initial != study.problem.initial or not (inputs is None and doses is None)
-        return cls(problem, changed, _labels(study, line), (line.series, place), line)
+        labels = _labels(study, line, study.times if sheet is None else line.times)
+        return cls(fitted, problem, changed or carried, labels, (line.series, place), line)
 
     def table(self, names: list[str], values: Array) -> pd.DataFrame:
         return self.labels.assign(**dict(zip(names, values[self.cells].T)))
@@ -66,39 +78,30 @@ def _is_table(times: Any) -> bool:
     return isinstance(times, dict) or hasattr(times, "columns")
 
 
-def _timeline(study: Study, times: Any) -> Timeline:
-    """The data's own rows, a table's, or a list of times for every series."""
-    clock, groups = study.clock, study.groups
+def _sheet(study: Study, times: Any) -> Sheet | None:
+    """A table of times, or a list of them for every series."""
     if times is None:
-        series = study.by_row(np.indices(study.rows.shape)[0])
-        own = study.by_row(study.problem.times)
-        return Timeline(study.sheet, np.arange(len(series)), series, own)
+        return None
     if _is_table(times):
         frame = with_index_as_columns(as_table(times))
     else:
-        frame = pd.DataFrame({clock.column: clock.convert(times, "the times to predict")})
-    return Timeline.of(Sheet(frame, "the table of times"), groups, clock)
+        frame = pd.DataFrame(
+            {study.clock.column: study.clock.convert(times, "the times to predict")}
+        )
+    return Sheet(frame, "the table of times")
 
 
-def _labels(study: Study, line: Timeline) -> pd.DataFrame:
+def _own_rows(study: Study) -> Timeline:
+    series = study.by_row(np.indices(study.rows.shape)[0])
+    return Timeline(study.sheet, np.arange(len(series)), series, study.by_row(study.problem.times))
+
+
+def _labels(study: Study, line: Timeline, times: Array) -> pd.DataFrame:
     """The group and time columns, under the index of the table asked for if rows match."""
     labels = study.groups.table().iloc[line.series].reset_index(drop=True)
-    labels[study.clock.column] = study.clock.shown(line.times)
+    labels[study.clock.column] = study.clock.shown(times)
     index = line.sheet.frame.index
     return labels.set_axis(index) if np.array_equal(line.rows, np.arange(len(index))) else labels
-
-
-def _check_covariates(study: Study, line: Timeline) -> None:
-    """Refuse covariates that are not the series' own, as they would go unused."""
-    nodes = [node for statement in study.system.covariates.values() for node in statement.nodes()]
-    for name in sorted({name for node in nodes for name in node.names()}):
-        if name in line.sheet.frame and name in study.sheet.frame:
-            fitted = study.sheet.frame[name].iloc[study.rows[line.series, 0]]
-            if as_read(fitted) != as_read(line.sheet.frame[name].iloc[line.rows]):
-                raise DataError(
-                    "Predictions are for the fit's own series, so choose them by "
-                    f"{listed(study.groups.columns)}, not by the covariate {name!r}."
-                )
 
 
 def _inputs_in(study: Study, line: Timeline, inputs: Any) -> Any:
@@ -130,8 +133,8 @@ def _require_curves(fitted: Fitted, query: Query, values: Array) -> None:
     curves.require_solved(query.problem, values[..., :states])
 
 
-def predict(fitted: Fitted, query: Query) -> pd.DataFrame:
-    quantities = fitted.system.quantities
+def predict(query: Query) -> pd.DataFrame:
+    fitted, quantities = query.fitted, query.fitted.system.quantities
     values = curves.predicted(fitted, query.problem, quantities, query.changed)
     _require_curves(fitted, query, values)
     return query.table([quantity.name for quantity in quantities], values)
@@ -162,8 +165,8 @@ class Prediction:
     True
     """
 
-    def __init__(self, fitted: Fitted, query: Query) -> None:
-        quantities = fitted.system.quantities
+    def __init__(self, query: Query) -> None:
+        fitted, quantities = query.fitted, query.fitted.system.quantities
         self._query = query
         self._bands = curves.Bands.of(fitted, query.problem, quantities, query.changed)
         _require_curves(fitted, query, self._bands.values)

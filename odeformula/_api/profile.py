@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._errors import FormulaError, choices, listed, warn
 from .._inference import profile
+from .._inference.derived_profile import walk_derived
 from .._inference.fitted import Fitted, percent
 from .._inference.surface import sum_of_squares
 from .._observations.request import by_name, finite_number
@@ -38,13 +39,19 @@ class Profile:
 
     def __init__(self, fitted: Fitted, names: Any, alpha: float) -> None:
         if names is None:
-            whole = fitted.problem.group == 1 and fitted.problem.process is None
+            whole = fitted.problem.group == 1 and not fitted.is_marginal
             names = fitted.names if whole else fitted.study.coefficients
         names = list(dict.fromkeys(names)) if pd.api.types.is_list_like(names) else [names]
         if not names:
             raise FormulaError(f"Name what to profile. The estimates are: {listed(fitted.names)}.")
         self._fitted, self._alpha = fitted, alpha
-        self._arms = dict(zip(names, profile.walk(fitted, _places(fitted, names), alpha)))
+        profile.check_profile(fitted)
+        plain = [name for name in names if name in fitted.study.names or not isinstance(name, str)]
+        arms = {name: walk_derived(fitted, name, alpha) for name in names if name not in plain}
+        arms |= dict(
+            zip(plain, profile.walk(fitted, _places(fitted, plain), alpha) if plain else ())
+        )
+        self._arms = {name: arms[name] for name in names}
 
     @property
     def table(self) -> pd.DataFrame:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._errors import Caution
+from .._errors import Caution, FitError
 from .._inference.fitted import Fitted
 from .._types import Array
 
@@ -192,6 +192,31 @@ class Results:
         sizes = dict(zip(process.states, process.sizes[0])) if process else {}
         return pd.Series({states[i].name: x for i, x in sizes.items()}, dtype=float, name="process")
 
+    @property
+    def cov_re(self) -> pd.DataFrame:
+        """The covariance of the random effects, on their parameters' scales."""
+        effects = self._fitted.require_effects("`cov_re`")
+        return pd.DataFrame(
+            effects.covariance[0], list(effects.names), list(effects.names), copy=True
+        )
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """Each subject's most probable effects."""
+        effects = self._fitted.require_effects("`random_effects`")
+        return pd.DataFrame(
+            effects.by_subject, self._fitted.study.subjects.index, list(effects.names)
+        )
+
+    @property
+    def individual_params(self) -> pd.DataFrame:
+        """Each series' parameters on their own scale, with its covariates and random effects."""
+        fitted = self._fitted
+        values = fitted.problem.parameters(fitted.estimates.unknowns)
+        return pd.DataFrame(
+            values, fitted.study.groups.index, list(fitted.system.parameters), copy=True
+        )
+
     @cached_property
     def _cautions(self) -> list[Caution]:
         from .._inference.cautions import cautions
@@ -300,10 +325,14 @@ class Results:
 
         return fit_summary(self._fitted, self.notes, alpha)
 
-    def derive(self, expression: str | Sequence[str], alpha: float = 0.05) -> pd.DataFrame:
+    def derive(
+        self, expression: str | Sequence[str], alpha: float = 0.05, scale: str = "identity"
+    ) -> pd.DataFrame:
         """A function of the parameters, fixed values, and states or shorthands at a time.
 
         It has a row for each group where they differ. A list of expressions gives the rows of all.
+        `time_of(X, level)` and `time_of_max(X)` are times on a curve. With `scale="log"` or
+        "logit" the interval is symmetric on that scale. Random effects are taken as 0.
 
         >>> import odeformula as odf
         >>> data = odf.datasets.load("paramecium").query("colony == 'A'")
@@ -315,7 +344,7 @@ class Results:
         """
         from .each import derive
 
-        return derive(self._fitted, expression, alpha)
+        return derive(self._fitted.typical, expression, alpha, scale)
 
     def predict(
         self,
@@ -324,11 +353,14 @@ class Results:
         initial: Mapping[str, float | str] | None = None,
         inputs: Any = None,
         doses: Any = None,
+        level: str = "individual",
     ) -> pd.DataFrame:
         """The states and shorthands on their own scale, beside the group and time columns.
 
         `times` is a list for every series, or a table with the time and group columns; by default
         the data's rows. `initial` and `inputs` replace those that they name; `doses` replaces all.
+        The table may hold new groups and covariates, and doses if the fit's had `events`. A new
+        subject is a typical one, and `level="population"` makes all so.
 
         >>> import odeformula as odf
         >>> data = odf.datasets.load("paramecium").query("colony == 'A'")
@@ -338,7 +370,7 @@ class Results:
         """
         from .prediction import Query, predict
 
-        return predict(self._fitted, Query.of(self._fitted.study, times, initial, inputs, doses))
+        return predict(Query.of(self._fitted, times, initial, inputs, doses, level))
 
     def get_prediction(
         self,
@@ -347,6 +379,7 @@ class Results:
         initial: Mapping[str, float | str] | None = None,
         inputs: Any = None,
         doses: Any = None,
+        level: str = "individual",
     ) -> Prediction:
         """As `predict`, with bands for the curve and for new observations.
 
@@ -358,7 +391,7 @@ class Results:
         """
         from .prediction import Prediction, Query
 
-        return Prediction(self._fitted, Query.of(self._fitted.study, times, initial, inputs, doses))
+        return Prediction(Query.of(self._fitted, times, initial, inputs, doses, level))
 
     def bootstrap(
         self,
@@ -368,6 +401,8 @@ class Results:
         n_jobs: int | None = None,
     ) -> Bootstrap:
         """Refit new data about the solved curve, drawn from the noise or from the "residual"s.
+
+        With random effects, "parametric" draws new subjects, and "subjects" resamples whole ones.
 
         >>> import odeformula as odf
         >>> data = odf.datasets.load("paramecium").query("colony == 'A'")
@@ -382,6 +417,8 @@ class Results:
 
     def profile(self, names: str | Sequence[str] | None = None, alpha: float = 0.05) -> Profile:
         """Profile-likelihood intervals; by default of all but the initial states of groups.
+
+        A name may also be any arithmetic that `derive` takes.
 
         >>> import odeformula as odf
         >>> data = odf.datasets.load("paramecium").query("colony == 'A'")
@@ -404,7 +441,8 @@ class Results:
         """
         from .profile import Surface
 
-        self._fitted.refuse_process("A surface", "Use profile().")
+        if self._fitted.is_marginal:
+            raise FitError("A surface takes no `process` noise or random effects. Use profile().")
         return Surface(self._fitted, grid, n_jobs)
 
     def plot(self, ax: Any = None, bands: bool = True, alpha: float = 0.05) -> Any:
@@ -432,6 +470,37 @@ class Results:
         from .._views.diagnostics import plot_residuals
 
         return plot_residuals(self._fitted)
+
+    def plot_individuals(
+        self, groups: Sequence[Any] | None = None, columns: int | None = None
+    ) -> Any:
+        """A figure with a panel for each of `groups`, and any typical curve."""
+        from .._views.plots import plot_each
+        from .each import chosen_series
+
+        return plot_each(self._fitted, chosen_series(self._fitted, groups), columns)
+
+    def plot_effects(self, covariates: Sequence[str] | None = None) -> Any:
+        """A figure of the random effects against columns that have one value a subject."""
+        from .._views.population import plot_effects
+
+        return plot_effects(self._fitted, covariates)
+
+    def plot_vpc(
+        self,
+        ax: Any = None,
+        replicates: int = 200,
+        bins: int = 8,
+        corrected: bool = False,
+        seed: Any = 0,
+    ) -> Any:
+        """A visual predictive check: percentiles of the data and of simulations, by time.
+
+        `corrected` scales each value by its bin's median typical curve over its own.
+        """
+        from .._views.population import plot_vpc
+
+        return plot_vpc(self._fitted, ax, replicates, bins, corrected, seed)
 
     def report(self, path: Any) -> None:
         """Write one HTML file that needs no network: the summary, plots, call and versions.

@@ -15,8 +15,8 @@ from .._estimators.methods import recipe_for
 from .._files.tables import as_table
 from .._inference import montecarlo
 from .._inference.fitted import check_alpha
-from .._inference.truth import Truth, defined_names
-from .._language.statements import parse_formula
+from .._inference.truth import Truth
+from .._language.statements import measurable, parse_formula
 from .._observations import request as arguments
 from .._workers import seed_sequence
 from .arguments import make_request
@@ -25,6 +25,7 @@ from .comparison import method_table
 _MODEL_ARGUMENTS = (
     *("time", "t0", "weights", "fixed", "bounds"),
     *("groups", "inputs", "interpolate", "doses", "process", "priors"),
+    *("events", "correlated"),
 )
 
 
@@ -40,16 +41,6 @@ def _named_in(*arguments: Any) -> list[str]:
     """The names in those of the arguments that are dicts."""
     dicts = [value for value in arguments if isinstance(value, (Mapping, pd.Series))]
     return list(dict.fromkeys(str(name) for value in dicts for name, _ in value.items()))
-
-
-def _measurable(formula: str) -> list[str]:
-    """The states, and the shorthands that hold one: not a rate such as `b = where(...)`."""
-    lines = parse_formula(formula)
-    found = {line.name for line in lines if line.kind == "equation"}
-    holds = {s.name: set(s.nodes()[0].names()) for s in lines if s.kind == "shorthand"}
-    while more := {name for name, inside in holds.items() if inside & found} - found:
-        found |= more
-    return [name for name in defined_names(formula) if name in found]
 
 
 def _usually_observed(formula: str) -> list[str]:
@@ -86,6 +77,8 @@ def simulate(
     doses: Any = None,
     process: Mapping[str, float] | None = None,
     noise_params: Mapping[str, float] | None = None,
+    events: bool | Mapping[str, Mapping[str, str | float]] | None = None,
+    cov_re: Any = None,
 ) -> pd.DataFrame:
     """Simulated data: the times (column `t`), then every state and shorthand on its own scale.
 
@@ -94,7 +87,7 @@ def simulate(
     `dispersion` is α in "negbin" noise's variance μ + αμ². In `weights`, a state or shorthand
     stands for its true curve. `noise_params` gives any other family's parameters, as in
     {"add": 0.5, "prop": 0.1}, and `process` the size of each state's process noise.
-    The rest is as for `ode`.
+    `cov_re` is a fit's, or the random effects' variances by name. The rest is as for `ode`.
 
     >>> import odeformula as odf
     >>> odf.simulate("d(X) = -k*X", {"k": 0.5}, {"X": 8}, [0, 2]).round(3).to_dict("list")
@@ -116,16 +109,17 @@ def simulate(
         interpolate=interpolate,
         doses=doses,
         process=process,
+        events=events,
     )
     noised = [line.name for line in parse_formula(formula) if line.kind == "spread"]
     if sigma is not None or (noise is not None and not noised):
-        noised += _named_in(noise, sigma, dispersion) or _measurable(formula)
+        noised += _named_in(noise, sigma, dispersion) or measurable(formula)
     elif noised:
         noised += _named_in(noise)
     elif weights is not None:
         raise FormulaError("`weights` scale the noise, and there is none. Give `sigma` too.")
     random = np.random.default_rng(seed_sequence(seed))
-    truth = Truth.of(request, params, noised, random)
+    truth = Truth.of(request, params, noised, random, cov_re)
     values = truth.measured(truth.noise(dispersion, noise_params), random)
     names = [quantity.name for quantity in truth.study.system.quantities]
     return table.assign(**dict(zip(names, truth.study.by_row(values).T)))
@@ -149,6 +143,7 @@ def monte_carlo(
     alpha: float = 0.05,
     dispersion: float | Mapping[str, float] | None = None,
     noise_params: Mapping[str, float] | None = None,
+    cov_re: Any = None,
     **model: Any,
 ) -> MonteCarlo:
     """Simulate an experiment many times, and fit the same data by each method.
@@ -178,7 +173,7 @@ def monte_carlo(
     for level in sigma if several else [sigma]:
         request = make_request(formula, table, initial=initial, noise=noise, sigma=level, **model)
         usual = _named_in(noise, level) or _usually_observed(formula)
-        truth = Truth.of(request, params, usual if asked is None else list(asked))
+        truth = Truth.of(request, params, usual if asked is None else list(asked), cov_re=cov_re)
         scatter = truth.noise(dispersion, noise_params)
         study = truth.experiment(request, estimate_initial, known_sigma)
         recipes = {
@@ -186,8 +181,9 @@ def monte_carlo(
             for label, how in chosen.items()
         }
         label, true = _level_label(request.sigma), truth.unknowns_of(study)
-        process = truth.study.problem.process
-        levels.append(montecarlo.Level(label, study, recipes, true, truth.means, scatter, process))
+        levels.append(
+            montecarlo.Level(label, study, recipes, true, truth.means, scatter, truth.study.problem)
+        )
     if not levels:
         raise FormulaError("`sigma` is an empty list. Give at least one noise level.")
     seeds = seed_sequence(seed)

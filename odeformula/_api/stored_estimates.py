@@ -14,7 +14,14 @@ import numpy as np
 
 from .._errors import DataError, FitError, listed
 from .._estimators.methods import Method
-from .._estimators.records import Covariance, Estimates, NotUnique, Optima, blank_estimates
+from .._estimators.records import (
+    Covariance,
+    Estimates,
+    NotUnique,
+    Optima,
+    Population,
+    blank_estimates,
+)
 from .._files.encoding import decode_array, encode_argument, encode_array
 from .._inference.fitted import Fitted
 from .._observations.study import Study
@@ -39,6 +46,7 @@ def encode_estimates(fitted: Fitted) -> dict[str, Any]:
         "noise": _encode_noise(study, estimates.noise),
         "noise_bse": None if errors is None else _encode_noise(study, errors),
         "process": {} if process is None else _by_name(_driven(study), process[0].T),
+        "population": _encode_population(fitted),
         "curve_start": _by_name(study.names[fitted.count :], unknowns[fitted.count :]),
         "optima": [] if estimates.optima[0] is None else found,
         "starts": optima.tried,
@@ -77,6 +85,7 @@ def decode_estimates(stored: dict[str, Any], study: Study, method: Method) -> Es
         noise=noise,
         noise_errors=decode_noise(stored["noise_bse"], study) if stored["noise_bse"] else None,
         process=in_order(stored["process"], _driven(study), 2).T[None] if problem.process else None,
+        population=_decode_population(stored["population"], study),
         covariance=_decode_covariance(stored["covariance"], study),
         clustered=np.array([stored["covariance"]["clustered"] is True]),
         settings={name: str(value) for name, value in stored["settings"].items()},
@@ -140,6 +149,32 @@ def decode_noise(stored: dict[str, Any], study: Study) -> Array:
     for name, (c, names) in noisy.items():
         noise[c, : len(names)] = in_order(stored[name], names)
     return noise[None]
+
+
+def _encode_population(fitted: Fitted) -> dict[str, Any] | None:
+    found, effects = fitted.estimates.population, fitted.problem.effects
+    if found is None or effects is None:
+        return None
+    return {
+        "llf": encode_array(found.llf)[0],
+        "effects": list(effects.names),
+        "cov_re": encode_array(found.covariance[0]),
+        "bse": encode_array(found.errors[0]),
+        "random_effects": _by_name(fitted.study.subjects.labels, effects.by_subject),
+    }
+
+
+def _decode_population(stored: dict[str, Any], study: Study) -> Population | None:
+    if (effects := study.problem.effects) is None:
+        return None
+    order, r = _places(stored["effects"], effects.names), len(effects.names)
+    matrices = [
+        decode_array(stored[key], (r, r))[np.ix_(order, order)] for key in ("cov_re", "bse")
+    ]
+    modes = in_order(stored["random_effects"], study.subjects.labels, r)[effects.subjects][:, order]
+    return Population(
+        matrices[0][None], matrices[1][None], modes, decode_array([stored["llf"]], (1,))
+    )
 
 
 def _encode_covariance(study: Study, estimates: Estimates) -> dict[str, Any]:

@@ -30,6 +30,7 @@ _TABLES = ("data", "inputs", "doses")
 _ARGUMENTS = (
     *("time", "t0", "initial", "fixed", "bounds", "groups"),
     *("noise", "sigma", "weights", "interpolate", "censored", "process", "priors"),
+    *("events", "correlated"),
 )
 # What content of the wrong type or shape raises, wherever it is first used.
 _DAMAGE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError)
@@ -67,9 +68,8 @@ def _checksum(stored: dict[str, Any]) -> str:
     """Of the model, data and estimates, whatever the order of keys or spelling of numbers."""
     results = stored["results"]
     parts = [stored[key] for key in ("formula", "arguments", "method", "tables")]
-    parts += [
-        results[key] for key in ("params", "noise", "curve_start", "curve", "status", "process")
-    ]
+    keys = ("params", "noise", "curve_start", "curve", "status", "process", "population")
+    parts += [results[key] for key in keys]
     plain = json.loads(json.dumps(parts), parse_int=float)
     return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()
 

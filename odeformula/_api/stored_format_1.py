@@ -53,6 +53,7 @@ def from_format_1(stored: dict[str, Any], study: Study) -> dict[str, Any]:
         "replaced": None,
         "process": {},
         "noise_bse": None,
+        "population": None,
     }
 
 

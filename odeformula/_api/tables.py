@@ -21,5 +21,4 @@ def derived_table(
     alike = all(np.allclose(v, v[0], rtol, 0, equal_nan=True) for v, rtol in zip(values.T, _ALIKE))
     if not study.groups.columns or (alike and not always_by_group):
         return pd.DataFrame(values[:1], index=[text], columns=names)
-    index = study.groups.table().set_index(list(study.groups.columns)).index
-    return pd.DataFrame(values, index=index, columns=names)
+    return pd.DataFrame(values, index=study.groups.index, columns=names)

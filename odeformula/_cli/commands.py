@@ -12,7 +12,7 @@ from typing import Any
 
 from .._api.model import Model, ode
 from .._errors import FormulaError, warn
-from .._estimators.methods import METHODS
+from .._estimators.methods import METHODS, usual_methods
 from . import output, targets, values
 from .parser import BY_NAME
 from .tables import read_tables
@@ -47,6 +47,8 @@ def _model(flags: Namespace) -> Model:
         t0=flags.t0 and values.number_or_text(flags.t0),
         groups=values.names(flags.groups, list(tables["data"].columns)),
         process=values.process(flags.process),
+        events=values.events(flags.events, flags.lag, flags.fraction),
+        correlated=values.correlated(flags.correlated),
         **arguments,
         **tables,
     )
@@ -62,6 +64,7 @@ def _options(flags: Namespace) -> dict[str, Any]:
         "seed",
         "n_jobs",
         "maxiter",
+        "nodes",
         "disp",
     )
     options = {name: getattr(flags, name) for name in words}
@@ -125,7 +128,7 @@ def _quiet_workers() -> Iterator[None]:
 def _compare(model: Model, flags: Namespace, options: dict[str, Any]) -> Outcome:
     from .._api.comparison import compare
 
-    methods = values.names(flags.methods) or list(METHODS)
+    methods = values.names(flags.methods) or usual_methods(model._study.problem)
     taken = {
         m: {k: v for k, v in options.items() if m not in METHODS or k in METHODS[m].options}
         for m in methods

@@ -40,6 +40,7 @@ def fit_object(fit: Results) -> dict[str, Any]:
         **{name: getattr(fit, name) for name in names},
         **{name: getattr(fit, name) if maximised else None for name in ("llf", "aic", "bic")},
         "conf_int": intervals,
+        **({"cov_re": fit.cov_re.to_dict()} if fit._fitted.problem.effects else {}),
     }
 
 

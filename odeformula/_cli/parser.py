@@ -56,12 +56,18 @@ def _command(
     model.add_argument(
         "--process", action="append", metavar="STATE", help="has process noise; or all; or X=0.1"
     )
+    model.add_argument("--events", action="store_true", help="the data is a NONMEM event table")
+    model.add_argument("--lag", action="append", metavar="STATE=...", help="of its doses there")
+    model.add_argument("--fraction", action="append", metavar="STATE=...", help="bioavailability")
+    model.add_argument(
+        "--correlated", action="append", metavar="NAMES", help="random effects, CL,V; or all"
+    )
     model.add_argument("--inputs", metavar="FILE", help="a table of known functions of time")
     model.add_argument("--doses", metavar="FILE", help="a table with time, state, amount, duration")
 
     method = parser.add_argument_group("the method")
     if name == "fit":
-        method.add_argument("--method", help="bcls, ls, psls, nls or ml")
+        method.add_argument("--method", help="bcls, ls, psls, nls, ml or focei")
         method.add_argument("--each", action="store_true", help="fit every group alone")
     else:
         method.add_argument(
@@ -82,8 +88,9 @@ def _command(
     method.add_argument("--seed", type=int, metavar="N", help="of the search")
     method.add_argument("--n-jobs", type=int, metavar="N", help="workers, for it or for --each")
     method.add_argument("--maxiter", type=int, metavar="N", help="steps of each descent")
+    method.add_argument("--nodes", type=int, metavar="N", help="for each random effect")
     method.add_argument("--disp", action="store_const", const=True, help="print the progress")
-    method.add_argument("--cov-type", help="nonrobust, cluster, HC0 to HC3, or HAC")
+    method.add_argument("--cov-type", help="nonrobust, cluster, sandwich, HC0 to HC3, or HAC")
     method.add_argument(
         "--cov-kwds", action="append", metavar="NAME=...", help="maxlags=3, for HAC"
     )

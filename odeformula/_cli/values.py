@@ -110,3 +110,13 @@ def process(texts: Sequence[str] | None) -> Any:
         return texts and True
     parts = [name.partition("=") for name in names(texts) or ()]
     return {name.strip(): number_or_text(size) if sign else None for name, sign, size in parts}
+
+
+def events(given: bool, lags: Sequence[str] | None, fractions: Sequence[str] | None) -> Any:
+    both = {"lag": by_name("lag", lags), "fraction": by_name("fraction", fractions)}
+    return {kind: states for kind, states in both.items() if states} or given
+
+
+def correlated(texts: Sequence[str] | None) -> Any:
+    """`all`, or a list of names for each use of the flag."""
+    return list(texts or ()) == ["all"] or [names([text]) for text in texts or ()]

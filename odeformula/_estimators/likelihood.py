@@ -79,11 +79,15 @@ def _by_family(problem: Problem, means: Array, noise: Array) -> Iterator[tuple[F
 
 def costs(problem: Problem, means: Array, noise: Array) -> Array:
     """Minus the log-likelihood (F, c), on the noise's scale."""
+    return total(problem, cell_costs(problem, means, noise))
+
+
+def cell_costs(problem: Problem, means: Array, noise: Array) -> Array:
     cells = np.empty(means.shape)
     with np.errstate(all="ignore"):
         for family, mine, arguments in _by_family(problem, means, noise):
             cells[mine] = family.cost(*arguments)
-    return total(problem, np.where(problem.measured, cells, 0.0))
+    return np.where(problem.measured, cells, 0.0)
 
 
 def slopes(problem: Problem, means: Array, noise: Array) -> Array:

@@ -25,6 +25,7 @@ from .direct.scope import bcls_is_default, refusal_of
 from .fallback import with_fallback
 from .iterative.ml import fit_ml
 from .iterative.sandwich import SANDWICHES, checked_keywords
+from .mixed.fit import fit_mixed
 from .records import Estimates, blank_estimates
 
 
@@ -60,6 +61,7 @@ class Method:
     corrected: bool = False  # for the noise in its terms
     smooths: bool = False  # and so its initial states only start the curve, and are no estimates
     searches: bool = False  # even when it is given a start
+    mixed: bool = False  # it is for random effects
 
     @property
     def direct(self) -> bool:
@@ -72,6 +74,7 @@ def _by_integrals(title: str, corrected: bool) -> Method:
 
 
 _SEARCH = ("start", "cov_type", "cov_kwds", "starts", "seed", "n_jobs", "maxiter", "disp")
+_MIXED = (*(name for name in _SEARCH if name != "cov_kwds"), "nodes")
 _SMOOTHING = ("bandwidth", "smoother", "smooth", "cov_type")
 METHODS = {
     "bcls": _by_integrals("Bias-corrected least squares", corrected=True),
@@ -79,13 +82,14 @@ METHODS = {
     "psls": Method("Pseudo-least squares", _fit_psls, _SMOOTHING, _derivatives_of, smooths=True),
     "nls": Method("Nonlinear least squares", partial(fit_ml, local=True, tolerance=1e-6), _SEARCH),
     "ml": Method("Maximum likelihood", fit_ml, _SEARCH, searches=True),
+    "focei": Method("Mixed effects", fit_mixed, _MIXED, searches=True, mixed=True),
 }
 
 _CHOICES = {
     "quadrature": tuple(QUADRATURES),
     "smoother": ("r", "numpy"),
     "smooth": ("terms", "states"),
-    "cov_type": ("nonrobust", "cluster", *SANDWICHES),
+    "cov_type": ("nonrobust", "cluster", "sandwich", *SANDWICHES),
 }
 
 
@@ -95,6 +99,8 @@ def _checked(name: str, value: Any) -> Any:
         return one_of(value, f"`{name}`", _CHOICES[name])
     if name in ("starts", "maxiter"):
         return whole_number(value, f"`{name}`", 1, _limits.STARTS)
+    if name == "nodes":
+        return whole_number(value, "`nodes`", 1, 100)
     if name == "n_jobs":
         check_jobs(value)
     if name == "disp" and value not in (0, 1):
@@ -160,6 +166,9 @@ def recipe_for(
     method = ("bcls" if bcls_is_default(problem) and not robust else "ml") if chosen else method
     if not isinstance(method, str) or method not in METHODS:
         raise FormulaError(f"There is no method {method!r}. {choices(method, METHODS, 'methods')}")
+    method, refusal = _for_effects(problem, method, options.get("cov_type"))
+    if refusal is not None and not lenient:
+        raise refusal
     for name in options:
         if name not in METHODS[method].options:
             takers = [other for other, row in METHODS.items() if name in row.options]
@@ -182,7 +191,7 @@ def recipe_for(
                 'integrals share their noise between rows. Use method="ml".'
             )
         )
-    if METHODS[method].direct and (refusal := refusal_of(problem, method)):
+    if refusal or (METHODS[method].direct and (refusal := refusal_of(problem, method))):
         if not lenient:
             raise refusal
         return Recipe(method, options, None, refusal=refusal)
@@ -203,11 +212,31 @@ def recipe_for(
     return Recipe(method, options, start)
 
 
+def usual_methods(problem: Problem) -> list[str]:
+    return [name for name, row in METHODS.items() if row.mixed == bool(problem.effects)]
+
+
+def _for_effects(problem: Problem, method: str, cov_type: Any) -> tuple[str, FitError | None]:
+    """With random effects, "ml" means "focei", and no other method can take them."""
+    mixed = problem.effects is not None
+    if cov_type in (SANDWICHES if mixed else ("sandwich",)):
+        kinds = ("without", '"sandwich"') if mixed else ("with", '"cluster" or "HC0"')
+        raise FormulaError(
+            f'cov_type="{cov_type}" is for fits {kinds[0]} random effects. Use {kinds[1]}.'
+        )
+    method = "focei" if mixed and method == "ml" else method
+    if METHODS[method].mixed == mixed:
+        return method, None
+    reason = "cannot take random effects" if mixed else "needs random effects, such as (1 | ID)"
+    return method, FitError(f'The method "{method}" {reason}. Use method="ml".')
+
+
 def _too_few(problem: Problem, method: str) -> Array:
     counts, noise = problem.counts, problem.noise
     # Limits alone have no finite optimum, and too few values beside them are fitted exactly.
     values = counts.sum(axis=1) - problem.limits
     unknowns = problem.unknowns + (sum(problem.process.free) if problem.process else 0)
+    unknowns += problem.effects.size if problem.effects else 0
     known = 0 if problem.priors is None else problem.priors.given.sum(axis=1)
     short = values < np.maximum(unknowns - known + bool(noise.count), 1)
     least = 5 if noise.spline else 1

@@ -13,6 +13,7 @@ from .._stacks import Stacked
 from .._types import Array, Mask
 
 _LOADING = 1e-6  # squared share of a flat direction, above which a quantity is not determined
+_RIVAL_A_SUBJECT = 0.5
 _RIVAL = 2.0  # of log-likelihood: about the reach of a 95% interval
 
 
@@ -32,6 +33,16 @@ class Collinear(DataError):
     """The fault of a direct fit whose design is singular."""
 
 
+def rival_reach(problem: Problem) -> float:
+    """The difference of log-likelihood within which two optima fit alike.
+
+    Mirror images, as when absorption and elimination trade places, have the same typical curve.
+    With random effects they differ only by which effects are taken to be independent, and that is
+    weak evidence, however many subjects add to it.
+    """
+    return max(_RIVAL, _RIVAL_A_SUBJECT * problem.effects.count) if problem.effects else _RIVAL
+
+
 @dataclass(frozen=True)
 class Optima:
     """The distinct optima that were found for one fit, its own first."""
@@ -45,10 +56,9 @@ class Optima:
     def only(cls, unknowns: Array) -> Optima:
         return cls(unknowns[None], np.zeros(1), np.ones(1, dtype=int), 1)
 
-    @property
-    def rivals(self) -> Array:
+    def rivals(self, problem: Problem) -> Array:
         """The unknowns of the others that fit about as well."""
-        return self.unknowns[1:][self.deficits[1:] <= _RIVAL]
+        return self.unknowns[1:][self.deficits[1:] <= rival_reach(problem)]
 
     def with_equal(self, unknowns: Array) -> Optima:
         """With one more that is as good as the first, and that no start reached."""
@@ -130,6 +140,16 @@ class Covariance(Stacked):
 
 
 @dataclass(frozen=True)
+class Population(Stacked):
+    """What a fit with r random effects adds."""
+
+    covariance: Array  # (F, r, r)
+    errors: Array  # (F, r, r) of the standard deviations, and off the diagonal of the correlations
+    modes: Array  # (S, r) the effects of each series' subject, given its data
+    llf: Array  # (F,) marginal
+
+
+@dataclass(frozen=True)
 class Estimates(Stacked):
     """A stack of fits. One that has no estimate at all holds NaN, and its error in `faults`."""
 
@@ -149,6 +169,7 @@ class Estimates(Stacked):
         None  # (F, 2, noisy states) the sizes of process noise, and their errors
     )
     replaced: Array | None = None  # (F,) None, or why "ml" took the place of the default direct fit
+    population: Population | None = None
 
     @property
     def converged(self) -> Array:
@@ -186,6 +207,10 @@ def blank_estimates(problem: Problem, error: OdeformulaError, solved: bool) -> E
         np.ones((series, shared + q)),
     )
     apart = problem.process is not None or not all(f.orthogonal for f in problem.noise.families)
+    population = None
+    if (effects := problem.effects) is not None:
+        parts = effects.covariance, effects.covariance, effects.values, problem.t0[:fits]
+        apart, population = True, Population(*(np.nan * part for part in parts))
     return Estimates(
         np.full(problem.lower.shape, np.nan),
         covariance,
@@ -195,6 +220,7 @@ def blank_estimates(problem: Problem, error: OdeformulaError, solved: bool) -> E
         no_faults(fits),
         np.full(problem.values.shape, np.nan) if solved else None,
         np.full((*problem.times.shape, len(problem.system.states)), np.nan) if solved else None,
+        population=population,
         noise_errors=np.full((fits, *problem.noise.free.shape), np.nan) if apart else None,
         process=np.full((fits, 2, len(problem.process.states)), np.nan)
         if problem.process

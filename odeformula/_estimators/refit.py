@@ -8,6 +8,7 @@ from .._observations.problem import Problem
 from .._types import Array
 from .iterative.local import FINAL, refit_plain
 from .iterative.optimiser import Rule
+from .mixed.fit import refit_mixed
 from .records import Estimates
 
 
@@ -24,4 +25,6 @@ def refit(
             from .filtering.fit import refit_filtered  # only process noise needs the filter
 
             return refit_filtered(problem, unknowns, noise)
+        if problem.effects is not None and noise is not None:
+            return refit_mixed(problem, unknowns, noise)
         return refit_plain(problem, unknowns, noise, anchors, rule)

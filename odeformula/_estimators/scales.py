@@ -15,7 +15,7 @@ import numpy as np
 import sympy as sp
 
 from .._observations.conditions import dose_fields
-from .._observations.problem import Problem
+from .._observations.problem import Doses, Problem
 from .._system.compiled import Linearised
 from .._system.derivatives import derivative, symbols_in
 from .._system.expansion import monomials
@@ -191,7 +191,7 @@ def _measured_sizes(
                 _largest(problem, np.where((doses.state == i)[..., None], amounts, 0))[:, 0]
             )
             weights.append(2.0)
-        for j in np.unique(doses.choice[..., 2][doses.choice[..., 2] >= 0]):
+        for j in _timing(doses, 2):
             rows, sizes, weights = [*rows, balance.doses[j]], [*sizes, span / 20], [*weights, 1.0]
     return rows, sizes, weights
 
@@ -271,6 +271,11 @@ def draw(problem: Problem, count: int, random: np.random.Generator) -> Draws:
     return draws
 
 
+def _timing(doses: Doses, field: int) -> Array:
+    """The expressions in a dose's time or duration, but for a share that scales its amount too."""
+    return np.setdiff1d(doses.choice[..., field], np.append(doses.choice[..., 1], -1))
+
+
 def _place_moments(
     problem: Problem, balance: _Balance, parameters: Array, span: Array, random: np.random.Generator
 ) -> Array:
@@ -281,8 +286,7 @@ def _place_moments(
     # A lag, or an infusion's duration, is short beside the record.
     for field, origin, skew in ((0, start, 4.0), (2, 0 * start, 2.0)):
         if doses is not None:
-            used = np.unique(doses.choice[..., field])
-            moments += [(doses.expressions[j], origin, skew) for j in used[used >= 0]]
+            moments += [(doses.expressions[j], origin, skew) for j in _timing(doses, field)]
     placed = np.zeros(parameters.shape[2], dtype=bool)
     for moment, t0, skew in moments:
         inside = [

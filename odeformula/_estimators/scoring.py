@@ -20,7 +20,10 @@ if TYPE_CHECKING:
 
 
 def as_estimated(problem: Problem, estimates: Estimates) -> Problem:
-    """With the noise that the estimates imply: process noise, or else the sd() lines' weights."""
+    """With what the estimates imply: random effects, process noise, or the sd() lines' weights."""
+    if problem.effects is not None and (found := estimates.population) is not None:
+        effects = replace(problem.effects, values=found.modes, covariance=found.covariance)
+        problem = replace(problem, effects=effects)
     if problem.process is None or estimates.process is None:
         return weighted_at(problem, estimates.unknowns)
     return replace(problem, process=replace(problem.process, sizes=estimates.process[:, 0]))
@@ -36,6 +39,8 @@ def filter_pass(problem: Problem, estimates: Estimates) -> Pass:
 
 def log_likelihood(problem: Problem, estimates: Estimates, means: Array) -> Array:
     """(F,) of a problem `as_estimated`, on the data's own scale."""
+    if estimates.population is not None:
+        return estimates.population.llf
     with np.errstate(all="ignore"):
         if problem.process is None:
             return likelihood.log_likelihood(problem, means, estimates.noise)

@@ -53,7 +53,12 @@ def _check(fits: Sequence[Fitted]) -> None:
                 "columns. A cell that repeats a known initial state is no "
                 "measurement: drop its row for both."
             )
-    if any(fitted.estimates.clustered.any() or fitted.sandwich for fitted in fits):
+    if any(f.problem.effects for f in fits) and any(f.problem.process for f in fits):
+        raise FitError("Fits with process noise and with random effects do not compare.")
+    if len({f.problem.effects.nodes for f in fits if f.problem.effects}) > 1:
+        raise FitError("The fits differ in `nodes`, so their likelihoods do not compare. Refit.")
+    pooled = not any(fitted.problem.effects for fitted in fits)
+    if pooled and any(fitted.estimates.clustered.any() or fitted.sandwich for fitted in fits):
         warn(
             "These tests assume independent noise, and are too eager if series differ by more. "
             "The larger fit's wald_test uses its clustered or robust errors."
@@ -121,11 +126,23 @@ def _integrated(fitted: Fitted) -> Fitted:
     return Fitted(fitted.study, problem, fitted.recipe, estimates)
 
 
+def _variances(fitted: Fitted) -> set[frozenset[str]]:
+    """The random effects, and the pairs of them that covary."""
+    if (effects := fitted.problem.effects) is None:
+        return set()
+    places = [*((i, i) for i in range(len(effects.names))), *effects.pairs]
+    return {frozenset((effects.names[i], effects.names[j])) for i, j in places}
+
+
 def _new_variances(small: Fitted, large: Fitted) -> int | None:
-    """How many sizes of process noise the larger estimates that are 0 in the smaller.
+    """How many variances the larger estimates that are 0 in the smaller.
 
     None if it does not allow the smaller's.
     """
+    if small.problem.effects or large.problem.effects:
+        few, many = _variances(small), _variances(large)
+        alike = not few or small.study.subjects.labels == large.study.subjects.labels
+        return sum(len(names) == 1 for names in many - few) if few <= many and alike else None
     mine, theirs = (
         {
             f.system.states[i].label: np.inf if free else size
@@ -177,7 +194,7 @@ def _test(small: Fitted, large: Fitted) -> dict[str, float]:
             for k in range(boundary + 1)
         ]
         test["pvalue"] = sum(chances) / 2**boundary if ratio > 1e-6 else 1.0
-    one_sigma = not (small.problem.process or large.problem.process) and all(
+    one_sigma = not (small.is_marginal or large.is_marginal) and all(
         n.count == 1 and n.estimated.all() and n.gaussian.all() and not n.spline for n in noises
     )
     if one_sigma and large.problem.sides is None:

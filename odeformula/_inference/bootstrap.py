@@ -16,14 +16,14 @@ from .._estimators.records import Estimates
 from .._estimators.refit import refit
 from .._observations.problem import Problem
 from .._observations.request import one_of, whole_number
-from .._stacks import put, take_each
+from .._stacks import join, put, take_each
 from .._types import Array
 from .._workers import run_batches, seed_sequence
 from .batches import batch_sizes
 from .fitted import Fitted, check_alpha, percent
 from .sampling import as_measured, replicated, require_residuals, resampled
 
-KINDS = ("parametric", "residual")
+KINDS = ("parametric", "residual", "subjects")
 
 # A bias of half a standard error, which a percentile interval doubles, makes it cover 83%.
 _BIASED = 0.5
@@ -41,7 +41,7 @@ class Replicates:
 
     def values_of(self, function: Callable[[Problem, Array], Array]) -> Array:
         """A function of a stack and its unknowns, for each replicate that succeeded: (those, S)."""
-        problem, unknowns = self.fitted.problem, self.unknowns[self.succeeded]
+        problem, unknowns = self.fitted.typical.problem, self.unknowns[self.succeeded]
         sizes = batch_sizes(len(unknowns), problem, direct=True)
         parts = np.split(unknowns, np.cumsum(sizes)[:-1])
         values = [function(problem.pick([0] * len(part)), part) for part in parts]
@@ -66,6 +66,11 @@ def bootstrap(
     fitted.require_curve("The bootstrap")
     if kind == "residual":
         require_residuals(problem, fitted.means)
+    if kind == "subjects" and fitted.require_effects('kind="subjects"') and problem.system.free:
+        raise FitError(
+            "Resampled subjects leave some series' own initial states out. Give those states a "
+            'line with a random effect, or use kind="parametric".'
+        )
     sizes = batch_sizes(replicates, problem, fitted.direct)
     centre = replace(fitted.estimates, means=fitted.means, states=fitted.anchors)
     shared = problem, refit_recipe(fitted), centre, kind
@@ -135,20 +140,42 @@ def _replicate(
     """The unknowns and the faults of `count` refits."""
     assert centre.means is not None
     random = np.random.default_rng(seed)
+    if kind == "subjects":
+        stacks = (_of_resampled_subjects(problem, random) for _ in range(count))
+        found = [_refit(_with_new_priors(one, centre, random), recipe, centre) for one in stacks]
+        return join([one.unknowns for one in found]), join([one.faults for one in found])
     if kind == "residual":
         draws = resampled(problem, centre.means, centre.noise, random, count)
     else:
         draws = replicated(problem, centre.unknowns, centre.means, centre.noise, random, count)
-    stack = as_measured(problem, draws)
-    if (priors := stack.priors) is not None:  # each stands for a measurement, so it is redrawn too
-        with np.errstate(all="ignore"):
-            middle = np.where(priors.logs, np.log(centre.unknowns), centre.unknowns)
-        centres = middle + np.where(priors.given, priors.deviations, 0) * random.normal(
-            size=middle.shape
+    if problem.effects is not None:
+        problem = replace(
+            problem, effects=replace(problem.effects, values=0 * problem.effects.values)
         )
-        stack = replace(stack, priors=replace(priors, centres=centres))
-    estimates = _refit(stack, recipe, centre)
+    estimates = _refit(
+        _with_new_priors(as_measured(problem, draws), centre, random), recipe, centre
+    )
     return estimates.unknowns, estimates.faults
+
+
+def _of_resampled_subjects(problem: Problem, random: np.random.Generator) -> Problem:
+    assert problem.effects is not None
+    subjects, count = problem.effects.subjects, problem.effects.count
+    members = np.split(np.argsort(subjects, kind="stable"), np.cumsum(np.bincount(subjects))[:-1])
+    chosen = [members[i] for i in random.integers(count, size=count)]
+    return problem.of_series(
+        np.concatenate(chosen), np.repeat(np.arange(count), [*map(len, chosen)])
+    )
+
+
+def _with_new_priors(stack: Problem, centre: Estimates, random: np.random.Generator) -> Problem:
+    """Each stands for a measurement, so it is redrawn too."""
+    if (priors := stack.priors) is None:
+        return stack
+    with np.errstate(all="ignore"):
+        middle = np.where(priors.logs, np.log(centre.unknowns), centre.unknowns)
+    errors = np.where(priors.given, priors.deviations, 0) * random.normal(size=middle.shape)
+    return replace(stack, priors=replace(priors, centres=middle + errors))
 
 
 def _refit(stack: Problem, recipe: Recipe, centre: Estimates) -> Estimates:

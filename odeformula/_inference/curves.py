@@ -21,6 +21,7 @@ from .._system.transforms import IDENTITY, LOG, Transform
 from .._types import Array
 from .fitted import Fitted, check_alpha
 
+_DRAWS, _DRAWN_CELLS, _AT_ONCE = (7, 12), 20_000_000, 1_000_000  # powers of 2; and values
 _TINY = 1e-12  # keeps a count's mean and dispersion off 0
 
 
@@ -106,7 +107,10 @@ def smoothed(
 def random_values_at(
     problem: Problem, unknowns: Array, quantities: Sequence[Quantity], random: np.random.Generator
 ) -> Array:
-    """As `values_at`, on a path that is driven by any process noise."""
+    """As `values_at`, on a path that is driven by any process noise, or for new subjects."""
+    if (effects := problem.effects) is not None:
+        normals = random.normal(size=(problem.fits * effects.count, len(effects.names)))
+        problem = replace(problem, effects=effects.drawn(normals))
     if problem.process is None:
         return values_at(problem, unknowns, quantities)
     from .._solver.filter.paths import random_values
@@ -149,6 +153,9 @@ class Bands:
     values: Array
     errors: Array
     deviations: Array | float = 1.0  # (S, N, c) by the sd() lines
+    draws: Array | None = (
+        None  # (D, S, N, k + c) of subjects with no data: curves, then those lines
+    )
 
     @classmethod
     def of(
@@ -161,6 +168,8 @@ class Bands:
             values, variances, slopes = smoothed(fitted, problem, quantities)
             errors = np.sqrt(standard_errors(fitted, slopes) ** 2 + variances)
             return cls(fitted, quantities, values, errors, spreads)
+        if fitted.problem.effects is not None:
+            return cls._of_subjects(fitted, problem, quantities, spreads)
         values = predicted(fitted, problem, quantities, changed)
         if fitted.anchors is not None and not changed:
             warn(
@@ -171,12 +180,62 @@ class Bands:
         errors = np.where(np.isnan(values), np.nan, standard_errors(fitted, slopes))
         return cls(fitted, quantities, values, errors, spreads)
 
+    @classmethod
+    def _of_subjects(
+        cls, fitted: Fitted, problem: Problem, quantities: Sequence[Quantity], spreads: Array
+    ) -> Bands:
+        """By the delta method for a subject with data, and by simulation for any other."""
+        known, unknowns = fitted.individuals, fitted.estimates.unknowns
+        opened = replace(problem, openings=_openings(problem, quantities))
+        values, slopes = _solved(opened, unknowns, quantities, True, None)
+        slopes = slopes * fitted.chain[:, None, None]
+        shared = slopes @ known.responses[:, None]
+        errors = standard_errors(
+            fitted, np.pad(shared, [(0, 0)] * 3 + [(0, len(fitted.system.free))])
+        )
+        errors = np.sqrt(
+            errors**2 + np.einsum("snki,sij,snkj->snk", slopes, known.conditional, slopes).clip(0)
+        )
+        draws = None
+        if known.typical or known.new.any():
+            draws = _new_subjects(fitted, problem, [*quantities, *fitted.system.deviations])
+            spread = np.nanstd(draws[..., : len(quantities)], axis=0) if known.new.any() else errors
+            errors = np.where(known.new[:, None, None], spread, errors)
+        return cls(
+            fitted, quantities, values, np.where(np.isnan(values), np.nan, errors), spreads, draws
+        )
+
+    def _simulated(
+        self, alpha: float, observations: bool, weights: Array | None, out: Array
+    ) -> Array:
+        """The limits, with those that must allow for the variation between subjects replaced."""
+        fitted, known = self.fitted, self.fitted.individuals
+        assert self.draws is not None
+        draws, lines = np.split(self.draws.copy(), [len(self.quantities)], axis=3)
+        noise = replace(fitted.problem, weights=weights).cell_noise(fitted.estimates.noise)
+        for c, quantity in enumerate(fitted.system.observed if observations else ()):
+            if quantity in self.quantities:
+                family, k = fitted.problem.noise.families[c], self.quantities.index(quantity)
+                mean, cells = (
+                    family.scale.forward(draws[..., k]),
+                    noise[:, None, ..., c] + 0 * lines[..., c],
+                )
+                cells[0] *= lines[..., c]
+                new = family.draw(
+                    np.random.default_rng(c), np.nan_to_num(mean), np.nan_to_num(cells, nan=1.0)
+                )
+                draws[..., k] = family.scale.inverse(new + 0 * (mean + cells[0]))
+        chosen = known.new | (known.typical and observations)
+        ends = np.quantile(draws, [check_alpha(alpha) / 2, 1 - alpha / 2], axis=0)
+        return np.where(chosen[:, None, None] & ~np.isnan(out), ends, out)
+
     def limits(self, alpha: float, observations: bool, weights: Array | None = None) -> Array:
         """(2, S, N, k) for the curves, or for new observations: NaN for what is not observed.
 
         The observations have `weights` (S, N, c), or else unit weight.
         """
         observed, out = self.fitted.system.observed, np.full((2, *self.values.shape), np.nan)
+        given = weights
         if self.fitted.system.spreads:
             weights = np.asarray((1.0 if weights is None else weights) / self.deviations**2)
         cells = replace(self.fitted.problem, weights=weights).cell_noise(
@@ -198,7 +257,8 @@ class Bands:
                             alpha, family.scale, value, error, _reach(alpha, family, value, noise)
                         )
                     )
-        return out
+        with np.errstate(all="ignore"):
+            return out if self.draws is None else self._simulated(alpha, observations, given, out)
 
     def _scale(self, quantity: Quantity) -> Transform:
         """Where a curve's error is taken as normal: on its noise's scale, or its left side's.
@@ -220,6 +280,40 @@ class Bands:
         ends = scale.forward(value) + np.stack([-reach, reach])
         ends = scale.inverse(np.maximum(ends, scale.forward(np.array(scale.limits[0]))))
         return np.where((reach == 0) | (scale.unitless & (value == 0)), value, ends)
+
+
+def _new_subjects(fitted: Fitted, problem: Problem, quantities: Sequence[Quantity]) -> Array:
+    """Curves (D, S, N, k) at draws of the coefficients and the random effects.
+
+    The draws are a fixed Sobol sequence, so the bands are smooth and the same every time.
+    """
+    from scipy.stats import qmc
+
+    effects, first = problem.effects, problem.shared
+    assert effects is not None
+    size, r = problem.times.size * len(quantities), len(effects.names)
+    power = int(np.clip(np.log2(_DRAWN_CELLS / size), *_DRAWS))
+    normals = special.ndtri(qmc.Sobol(r + first, seed=0).random_base2(power).clip(1e-9, 1 - 1e-9))
+    covariance = fitted.estimates.covariance.shared[0]
+    sizes = np.sqrt(np.diag(covariance)).clip(1e-300)
+    values, axes = np.linalg.eigh(covariance / sizes / sizes[:, None])
+    unknowns = np.repeat(fitted.estimates.unknowns, len(normals), axis=0)
+    unknowns[:, :first] += normals[:, r:] @ (axes * np.sqrt(values.clip(0))).T * sizes
+    parts = []
+    for part in np.array_split(
+        np.arange(len(normals)), min(1 + len(normals) * size // _AT_ONCE, len(normals))
+    ):
+        stack = problem.pick([0] * len(part))
+        assert stack.effects is not None
+        drawn = stack.effects.drawn(np.repeat(normals[part, :r], effects.count, axis=0))
+        parts.append(
+            values_at(
+                replace(stack, effects=drawn),
+                unknowns[part].clip(stack.lower, stack.upper),
+                quantities,
+            )
+        )
+    return np.concatenate(parts).reshape(len(normals), *problem.times.shape, -1)
 
 
 def _reach(alpha: float, family: Family, value: Array, noise: Array) -> Array:

@@ -29,8 +29,11 @@ from .curves import (
     warn_if_start_is_assumed,
 )
 from .fitted import Fitted
+from .times import time_on_curve
 
 _CURVE = "@"  # before the name in a call that is a state or shorthand at a time
+_TIMES = {"time_of": 2, "time_of_max": 1}  # and how many arguments each takes
+_NUDGE, _LONGEST = 0.01, 1e-3  # differences: of an estimate's standard error, and of itself
 
 # From a stack and its unknowns: a value (S,) and, if asked for, its gradient (S, P + q).
 Leaf = Callable[[Problem, Array, bool], tuple[Array, Any]]
@@ -178,7 +181,7 @@ class _Reader:
         """Mark the calls that name a coefficient or a curve, before `I(7)` is taken for 7."""
         if node.kind == "call" and node.span.text in self.named:
             return Node("name", node.span.text, (), node.span)
-        if node.kind == "call" and node.text in self.quantities:
+        if node.kind == "call" and node.text in (*self.quantities, *_TIMES):
             return replace(node, text=_CURVE + node.text)
         return replace(node, args=tuple(map(self.marked, node.args)))
 
@@ -186,6 +189,8 @@ class _Reader:
         if node.kind == "string":
             time = self.study.clock.convert(node.text, "`derive`")[0]
             return _given(lambda problem: np.full(problem.series, time))
+        if node.kind == "call" and node.text.removeprefix(_CURVE) not in self.quantities:
+            return self.moment(node)
         if node.kind == "call":
             if len(node.args) != 1:
                 raise node.span.error("A state or shorthand takes one time, as in AUC(24).")
@@ -233,6 +238,44 @@ class _Reader:
                 if delay.any():  # the time itself is estimated
                     gradient += delay * speed_at(later, unknowns, quantity)[:, :1]
             return np.where(times >= problem.t0, values[:, 0, 0], np.nan), gradient
+
+        return leaf
+
+    def moment(self, node: Node) -> Leaf:
+        """A time on a curve. It may lie at a jump or a corner, so its slopes are differences."""
+        fitted, name = self.fitted, node.args[0].text
+        fitted.refuse_process("`derive` of a time on a curve", "Use predict().")
+        if len(node.args) != _TIMES[node.text.removeprefix(_CURVE)] or name not in self.quantities:
+            raise node.span.error(
+                "Write time_of(X, level) or time_of_max(X), for a state or shorthand X."
+            )
+        quantity, level = (
+            self.quantities[name],
+            self.derived(node.args[-1]) if node.args[1:] else None,
+        )
+        self.curve(quantity, self.named["t0"], node)  # for its checks
+
+        def value(problem: Problem, unknowns: Array) -> Array:
+            return time_on_curve(
+                problem, unknowns, quantity, level.values(problem, unknowns) if level else None
+            )
+
+        def leaf(problem: Problem, unknowns: Array, slopes: bool) -> tuple[Array, Any]:
+            gradient, first, q = _gradient(problem), problem.shared, len(problem.system.free)
+            errors = np.broadcast_to(fitted.errors, unknowns.shape)
+            steps = np.fmin(_NUDGE * errors, _LONGEST * np.abs(unknowns) + 1e-3 * _NUDGE * errors)
+            steps = (
+                np.where(np.isfinite(steps), np.maximum(steps, 1e-5 * np.abs(unknowns)), 1e-6)
+                + 1e-300
+            )
+            widths = np.hstack([per_series(steps[:, :first], problem.series), problem.own(steps)])
+            columns = np.append(np.arange(first), first + np.tile(np.arange(q), problem.group))
+            for j in range(first + q if slopes else 0):
+                up, down = (
+                    value(problem, unknowns + way * steps * (columns == j)) for way in (1, -1)
+                )
+                gradient[:, j] = (up - down) / (2 * widths[:, j])
+            return value(problem, unknowns), gradient
 
         return leaf
 

@@ -22,8 +22,8 @@ from .fitted import Fitted
 def fit_each(study: Study, method: Any, options: Mapping[str, Any], n_jobs: int | None) -> Fitted:
     if study.system.covariates:
         raise FitError(
-            "Covariates compare series, so they have no meaning in a series alone. Use fit(), or "
-            "drop the covariate lines."
+            "Covariates and random effects compare series, so they have no meaning in a "
+            "series alone. Use fit(), or drop the covariate lines."
         )
     problem = study.problem.separately()
     recipe = recipe_for(study, problem, method, options)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,8 +18,9 @@ from .._estimators.iterative.ml import fit_near
 from .._estimators.iterative.noise_errors import plain_errors
 from .._estimators.iterative.sandwich import SANDWICHES
 from .._estimators.methods import METHODS, Method, Recipe
+from .._estimators.mixed.individuals import Individuals, subjects_of
 from .._estimators.records import Estimates, NotUnique, Optima
-from .._observations.problem import Problem
+from .._observations.problem import Effects, Problem
 from .._observations.request import finite_number
 from .._observations.study import Study
 from .._solver.solve import RTOL, observe, solve, solved_means
@@ -63,9 +64,36 @@ class Fitted:
     problem: Problem
     recipe: Recipe
     estimates: Estimates
+    carried: Individuals | None = None  # of series that are not those of the fit itself
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "problem", scoring.as_estimated(self.problem, self.estimates))
+        problem = scoring.as_estimated(self.problem, self.estimates)
+        if problem.effects is not None:
+            nodes = self.recipe.options.get("nodes", 1)
+            problem = replace(problem, effects=replace(problem.effects, nodes=nodes))
+        object.__setattr__(self, "problem", problem)
+
+    @cached_property
+    def individuals(self) -> Individuals:
+        with np.errstate(all="ignore"):
+            return self.carried or Individuals.of(
+                self.problem, self.estimates.unknowns, self.estimates.noise
+            )
+
+    @cached_property
+    def typical(self) -> Fitted:
+        """With every random effect at 0."""
+        problem, found = self.problem, self.estimates.population
+        if found is None or problem.coding is None:
+            return self
+        population, covariance = replace(found, modes=0 * found.modes), self.estimates.covariance
+        estimates = replace(self.estimates, population=population, means=None, states=None)
+        own, p = covariance.own, problem.coding.shape[1]
+        conditional, none = np.pad(own, ((0, 0), (p, 0), (p, 0))), np.zeros(len(own), dtype=bool)
+        carried = Individuals(
+            np.hstack([problem.coding, covariance.slope]), conditional, none, True
+        )
+        return Fitted(self.study, self.study.problem, self.recipe, estimates, carried)
 
     @property
     def system(self) -> System:
@@ -78,6 +106,11 @@ class Fitted:
     @property
     def direct(self) -> bool:
         return self.method.direct
+
+    @property
+    def is_marginal(self) -> bool:
+        """Whether the likelihood integrates over process noise or random effects."""
+        return bool(self.problem.process or self.problem.effects)
 
     @property
     def status(self) -> list[str]:
@@ -126,7 +159,7 @@ class Fitted:
         """Of the t distribution (F,) for intervals; infinite where no σ was estimated."""
         noise = self.problem.noise
         degrees = self.df_resid if (noise.estimated & noise.gaussian).any() else np.inf
-        if self.sandwich:  # as in statsmodels
+        if self.sandwich or self.problem.effects:  # as in statsmodels
             degrees = np.inf
         if self.estimates.clustered.any():
             degrees = np.where(self.estimates.clustered, used_series(self.problem) - 1, degrees)
@@ -257,13 +290,13 @@ class Fitted:
         model, floors = self.problem.noise, likelihood.floors(self.problem)[0]
         spare = np.sqrt(self.problem.counts.sum() / max(self.df_resid[0], 1))
         sized = model.estimated & np.isnan(model.table("guess", 1.0)[:, 0])
-        sized &= self.problem.process is None and [f.orthogonal for f in model.families]
+        sized &= not self.is_marginal and [f.orthogonal for f in model.families]
         return np.asarray(sized & (self.estimates.noise[0, :, 0] <= 1.001 * spare * floors))
 
     @property
     def is_exact(self) -> bool:
         """Whether a single fit's residuals are only rounding, or the solver's."""
-        return self.problem.process is None and bool(is_exact(self.problem, self.means)[0])
+        return not self.is_marginal and bool(is_exact(self.problem, self.means)[0])
 
     @property
     def has_curve(self) -> bool:
@@ -289,7 +322,7 @@ class Fitted:
         if (
             self.estimates.means is None
             or self.problem.fits > 1
-            or self.problem.process is not None
+            or self.is_marginal
             or not self.estimates.converged.all()
         ):
             return None
@@ -315,8 +348,9 @@ class Fitted:
     @property
     def size(self) -> int:
         """How many numbers each fit estimates, noise parameters included."""
-        process = self.problem.process
-        return self.count + self.problem.noise.count + (sum(process.free) if process else 0)
+        process, effects = self.problem.process, self.problem.effects
+        more = (sum(process.free) if process else 0) + (effects.size if effects else 0)
+        return self.count + self.problem.noise.count + more
 
     @property
     def aic(self) -> Array:
@@ -338,7 +372,8 @@ class Fitted:
 
     @cached_property
     def standardised(self) -> Array:
-        """Residuals that are close to standard normal: with process noise, one step ahead."""
+        """Residuals that are close to standard normal: with process noise, one step ahead; with
+        random effects, the conditional weighted ones."""
         problem, out = self.problem, np.empty(self.means.shape)
         cells = problem.cell_noise(self.estimates.noise)
         ahead = scoring.filter_pass(problem, self.estimates) if problem.process else None
@@ -356,7 +391,53 @@ class Fitted:
                 else:
                     errors = (y - mean) / np.sqrt(variance)
                 out[..., c] = np.where(np.isfinite(variance), errors, np.nan)
-        return np.where(np.isnan(self.residuals), np.nan, out)
+            out = np.where(np.isnan(self.residuals), np.nan, out)
+            return out if problem.effects is None else self._decorrelated(out)
+
+    def _decorrelated(self, individual: Array) -> Array:
+        """(I + JJ′)^(−1/2) (e + Ju) for each subject, with J the slopes in u of its standardised
+        curve (Hooker, Staatz and Karlsson 2007, Pharmaceutical Research 24)."""
+        problem, noise, kept = self.problem, self.estimates.noise, np.isfinite(individual)
+        assert problem.effects is not None
+        effects, subjects = problem.effects, subjects_of(problem, self.estimates.unknowns)
+        sizes, cells = (
+            np.sqrt(likelihood.slopes(problem, self.means, noise)[1]),
+            problem.cell_noise(noise),
+        )
+        for c, family in enumerate(problem.noise.families):
+            if not family.orthogonal:
+                sizes[..., c] = 1 / family.deviation(self.means[..., c], cells[..., c])
+        slopes = (self.jacobian * self.chain[:, None, None])[..., : len(self.system.parameters)]
+        slopes = np.where(kept[..., None], slopes * sizes[..., None], 0.0).reshape(
+            len(kept), -1, slopes.shape[3]
+        )
+        errors = np.nan_to_num(individual).reshape(len(kept), -1, 1)
+        errors, slopes = (
+            errors + slopes @ effects.loadings @ effects.values[..., None],
+            slopes @ subjects.weights,
+        )
+        values, axes = np.linalg.eigh(np.nan_to_num(subjects.total(slopes.swapaxes(1, 2) @ slopes)))
+        roots = np.sqrt(1 + values.clip(0))[:, None]
+        shrink = (axes / (roots * (1 + roots))) @ axes.swapaxes(1, 2)
+        errors -= (
+            slopes @ (shrink @ subjects.total(slopes.swapaxes(1, 2) @ errors))[subjects.owners]
+        )
+        return np.where(kept, errors.reshape(kept.shape), np.nan)
+
+    @property
+    def chain(self) -> Array:
+        """The slopes (S, p + q) of each series' parameters and own states in their scales."""
+        problem, unknowns = self.problem, self.estimates.unknowns
+        values = np.hstack([problem.parameters(unknowns), problem.own(unknowns)])
+        slopes = np.ones(values.shape)
+        for j, scale in self.system.scales.items():
+            slopes[:, j] = 1 / scale.slope(values[:, j])
+        return slopes
+
+    def require_effects(self, purpose: str) -> Effects:
+        if self.problem.effects is None:
+            raise FitError(f"{purpose} needs random effects, as in log(k) ~ 1 + (1 | ID).")
+        return self.problem.effects
 
     def refuse_process(self, purpose: str, mend: str) -> None:
         if self.problem.process is not None:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._errors import FormulaError
 from .._estimators.methods import Recipe
-from .._observations.problem import Process
+from .._observations.problem import Problem
 from .._observations.study import Study
 from .._types import Array
 from .._workers import run_batches
@@ -31,7 +31,7 @@ class Level:
     truth: Array  # (unknowns,)
     means: Array  # (S, N, c)
     noise: Array  # (1, c, k)
-    process: Process | None
+    true: Problem  # with the true variances of any process noise or random effects
 
 
 def run_levels(
@@ -62,7 +62,8 @@ def _batch(
 ) -> pd.DataFrame:
     """Replicates `first` onwards, drawn once and fitted by every method."""
     study, frames = level.study, []
-    true, random = replace(study.problem, process=level.process), np.random.default_rng(seed)
+    true = replace(study.problem, process=level.true.process, effects=level.true.effects)
+    random = np.random.default_rng(seed)
     draws = replicated(true, level.truth[None], level.means, level.noise, random, count)
     stack = as_measured(study.problem, draws)
     for label, recipe in level.recipes.items():

@@ -24,7 +24,9 @@ def check_noise_is_possible(study: Study, failed: Estimates) -> None:
     if not (system.spreads or any(proportional)) or np.isfinite(failed.unknowns).all():
         return
     bare: System = replace(system, spreads={}, cache={})
-    plain = replace(problem, system=bare, noise=noise_model(bare, "normal", None), process=None)
+    plain = replace(
+        problem, system=bare, noise=noise_model(bare, "normal", None), process=None, effects=None
+    )
     plain = replace(plain, values=problem.on_own_scale(problem.values))
     with np.errstate(all="ignore"):
         stand_in = fit_ml(plain, starts=_TRIED, disp=False)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._errors import listed, warn
+from .._errors import FitError, listed, warn
 from .._estimators.refit import refit
 from .._estimators.scoring import log_posterior
 from .._stacks import join, take
@@ -187,18 +187,22 @@ def cutoff(fitted: Fitted, alpha: float) -> float:
     return float(replace(plain, recipe=replace(plain.recipe, options={})).critical(alpha)[0])
 
 
-def walk(fitted: Fitted, places: Sequence[int], alpha: float) -> list[tuple[Arm, Arm]]:
-    """Both arms for each of the unknowns at `places`. All arms step together, as one stack."""
+def check_profile(fitted: Fitted) -> None:
     fitted.require_likelihood("A profile")
     fitted.require_curve("A profile")
-    if max(places) >= fitted.problem.shared:
-        fitted.refuse_process(
-            "A profile of an initial state", "It is integrated out: use conf_int()."
-        )
     if fitted.estimates.clustered.any() or fitted.sandwich:
         warn(
             "A profile assumes independent noise. The fit's clustered or robust intervals "
             "do not: prefer those."
+        )
+
+
+def walk(fitted: Fitted, places: Sequence[int], alpha: float) -> list[tuple[Arm, Arm]]:
+    """Both arms for each of the unknowns at `places`. All arms step together, as one stack."""
+    if fitted.is_marginal and max(places) >= fitted.problem.shared:
+        raise FitError(
+            "With `process` noise or random effects, an initial state of a series' own has no "
+            "profile. Use conf_int()."
         )
     level, top = cutoff(fitted, alpha), cutoff(fitted, min(alpha, _REACH))
     walkers = [_Walker(fitted, place, way, level, top) for place in places for way in (-1, 1)]
@@ -303,7 +307,7 @@ def tau(fitted: Fitted, llf: Array) -> Array:
     """With an estimated σ this is R's √((S − Ŝ)/s²), which follows t; else √deviance."""
     best = fitted.llf - fitted.problem.penalty(fitted.estimates.unknowns)
     deviance, noise = 2 * (best - llf), fitted.problem.noise
-    if (noise.estimated & noise.gaussian).any() and not noise.spline:
+    if (noise.estimated & noise.gaussian).any() and not (noise.spline or fitted.problem.effects):
         each = np.minimum(deviance / fitted.problem.counts.sum(), 600)  # exp must not overflow
         deviance = fitted.df_resid * np.expm1(each)
     return np.asarray(np.sign(deviance) * np.sqrt(np.abs(deviance)))

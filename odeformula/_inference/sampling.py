@@ -42,8 +42,9 @@ def replicated(
     random: np.random.Generator,
     count: int,
 ) -> Array:
-    """As `noisy`, but with process noise each draw has a path of its own."""
-    if problem.process is None:
+    """As `noisy`, but with process noise each draw has a path of its own, and with random
+    effects subjects of its own."""
+    if problem.process is None and problem.effects is None:
         return noisy(problem, means, noise, random, count)
     system, (stack, unknowns) = problem.system, take_each([0] * count, 1, problem, unknowns)
     values = random_values_at(stack, unknowns, system.observed + system.deviations, random)
@@ -61,8 +62,10 @@ def replicated(
 def require_residuals(problem: Problem, means: Array) -> None:
     """Refuse a fit whose residuals cannot stand for its noise."""
     mend = 'Use kind="parametric".'
-    if problem.process is not None:
-        raise FitError(f"With process noise, the residuals are not exchangeable. {mend}")
+    if problem.process or problem.effects:
+        raise FitError(
+            f"With process noise or random effects, the residuals are not exchangeable. {mend}"
+        )
     if others := [f.name for f in problem.noise.families if not (f.gaussian or f.counts)]:
         raise FitError(
             f"Residuals are exchanged only under normal noise, not {others[0]!r}. {mend}"

@@ -12,6 +12,7 @@ import numpy as np
 from .._errors import DataError, FitError, FormulaError, choices, listed
 from .._language.statements import parse_formula
 from .._observations.cells import checked_weights, for_each_observed
+from .._observations.effects import with_covariance
 from .._observations.measurements import weights_about
 from .._observations.request import Request, finite_number, numbers_by_name, one_of
 from .._observations.schedule import check_doses
@@ -44,10 +45,11 @@ class Truth:
         params: Any,
         observed: Sequence[str],
         random: np.random.Generator | None = None,
+        cov_re: Any = None,
     ) -> Truth:
         """The request solved at `params`, with noise described for the `observed` names.
 
-        Given `random`, it follows one path of any process noise.
+        Given `random`, it follows one path of any process noise, and draws any random effects.
         """
         names = defined_names(request.formula)
         if unknown := [name for name in observed if name not in names]:
@@ -69,6 +71,7 @@ class Truth:
                 f"There is no value for {listed(missing)}. Give parameters in "
                 "`params`, and states in `initial`."
             )
+        study = replace(study, problem=with_covariance(study.problem, cov_re))
         check_doses(study.problem, study.clock, study.groups, study.problem.parameters(unknowns))
         problem, system = study.problem, study.system
         if problem.process is not None and any(problem.process.free):

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 from .._errors import FormulaError
 from .arithmetic import Node, parse
-from .terms import Term, parse_terms
+from .terms import Effect, Term, parse_terms, split_effects
 from .tokens import Span, Token, lines
 
 TRANSFORMS = {"log": "log", "ln": "log", "log10": "log10", "sqrt": "sqrt", "logit": "logit"}
@@ -31,11 +31,13 @@ class Statement:
     right: Span
     arithmetic: Node | None
     terms: tuple[Term, ...]
+    effects: tuple[Effect, ...] = ()
 
     def nodes(self) -> list[Node]:
         if self.arithmetic is not None:
             return [self.arithmetic]
-        return [factor.node for term in self.terms for factor in term.factors]
+        terms = [*self.terms, *(term for effect in self.effects for term in effect.terms)]
+        return [factor.node for term in terms for factor in term.factors]
 
 
 @lru_cache(maxsize=256)
@@ -57,6 +59,16 @@ def parse_formula(source: str) -> tuple[Statement, ...]:
     return statements
 
 
+def measurable(formula: str) -> list[str]:
+    """The states, and the shorthands that hold one: not a rate such as `b = where(...)`."""
+    statements = parse_formula(formula)
+    found = {line.name for line in statements if line.kind == "equation"}
+    holds = {s.name: set(s.nodes()[0].names()) for s in statements if s.kind == "shorthand"}
+    while more := {name for name, inside in holds.items() if inside & found} - found:
+        found |= more
+    return [s.name for s in statements if s.kind in ("equation", "shorthand") and s.name in found]
+
+
 def _statement(tokens: Sequence[Token]) -> Statement:
     at = next((i for i, token in enumerate(tokens) if token.is_("=", "~")), 0)
     if at == 0:
@@ -69,7 +81,25 @@ def _statement(tokens: Sequence[Token]) -> Statement:
     spans = left[0].span.to(left[-1].span), right[0].span.to(right[-1].span)
     if sign.text == "=":
         return Statement(kind, name, transform, *spans, parse(right), ())
-    return Statement(kind, name, transform, *spans, None, parse_terms(right))
+    right, effects = split_effects(right)
+    if effects and kind == "equation":
+        raise effects[0].factor.span.error(
+            "A random effect belongs to a parameter. Name one, and give it a line of its own: "
+            "d(X) = -k*X; log(k) ~ 1 + (1 | ID)."
+        )
+    return Statement(kind, name, transform, *spans, None, parse_terms(right), effects)
+
+
+def grouping_factor(statements: Sequence[Statement]) -> str | None:
+    """The column between whose levels the random effects vary."""
+    factors = [effect.factor for line in statements for effect in line.effects]
+    for factor in factors:
+        if factor.text != factors[0].text:
+            raise factor.span.error(
+                f"A model takes one grouping factor, and this has two: {factors[0].text!r} and "
+                f"{factor.text!r}. Keep one, and make the other a covariate, C({factor.text})."
+            )
+    return factors[0].text if factors else None
 
 
 def _left_side(tokens: Sequence[Token], sign: str) -> tuple[str, str, str]:

@@ -18,7 +18,7 @@ from patsy.desc import Evaluator
 from patsy.parse_formula import parse_formula
 
 from .. import _limits
-from .._errors import FormulaError
+from .._errors import FormulaError, choices
 from .._types import Array
 from .arithmetic import Node, parse
 from .tokens import Span, Token
@@ -42,8 +42,42 @@ class Term:
         return ":".join(factor.label for factor in self.factors) or "Intercept"
 
 
+@dataclass(frozen=True)
+class Effect:
+    """`(1 + dose | ID)`: terms whose coefficients vary at random between the levels of a column."""
+
+    terms: tuple[Term, ...]
+    factor: Node
+
+
+def split_effects(tokens: Sequence[Token]) -> tuple[Sequence[Token], tuple[Effect, ...]]:
+    """A right side without its random effects, and those."""
+    kept, effects, depth, start = list[Token](), [], 0, 0
+    for end, token in enumerate(tokens, 1):
+        depth += token.is_("(") - token.is_(")")
+        if depth:
+            continue
+        part, start = tokens[start:end], end
+        depths = np.cumsum([t.is_("(") - t.is_(")") for t in part])
+        bars = [i for i, t in enumerate(part) if t.is_("|") and depths[i] == 1]
+        if not bars or (kept and kept[-1].kind != "operator"):
+            kept += part
+            continue
+        span, column = part[0].span.to(token.span), part[bars[-1] + 1 : -1]
+        if len(column) != 1 or bars[0] == 1 or parse(column).kind != "name":
+            raise span.error("Random effects are written (1 | ID), with one column after the bar.")
+        if not all(sign.is_("+", "-") for sign in tokens[end : end + 1]) or (
+            kept and not kept.pop().is_("+")
+        ):
+            raise span.error("Join a random effect to the other terms with +.")
+        effects.append(Effect(parse_terms(part[1 : bars[0]]), parse(column)))
+    return kept, tuple(effects)
+
+
 def parse_terms(tokens: Sequence[Token]) -> tuple[Term, ...]:
     """The terms of a right side, the constant first."""
+    if not tokens:
+        return (Term(()),)
     side = _Side(tokens)
     try:
         tree = parse_formula(side.code)
@@ -124,8 +158,8 @@ class _Side:
         if tree.type == "PYTHON_EXPR":
             if re.fullmatch(r"[\w\s(+]+\|[\w\s):/]+", self.span(tree.origin).text):
                 raise self.span(tree.origin).error(
-                    "There are no random effects. Use `groups`, whose errors are clustered by "
-                    "series, a covariate such as C(subject), or fit_each()."
+                    "A random effect stands in brackets of its own, on a parameter's line: "
+                    "log(k) ~ 1 + (1 | ID)."
                 )
             if parse(self.within(tree.origin)).kind not in ("name", "call"):
                 raise self.trap(tree, "a term is a name or a function call")
@@ -225,18 +259,49 @@ def _level(number: float) -> float:
 
 
 def covariate_matrix(
-    terms: Sequence[Term], values: Mapping[str, Any], rows: int, span: Span
+    terms: Sequence[Term],
+    values: Mapping[str, Any],
+    rows: int,
+    span: Span,
+    fitted: Mapping[str, Any] | None = None,
 ) -> tuple[list[str], Array]:
-    """patsy's column names and design matrix, from each factor's values by label."""
+    """patsy's column names and design matrix, from each factor's values by label.
+
+    The levels are those of the `fitted` values, if any are given.
+    """
     if not values:
         return ["Intercept"], np.ones((rows, 1))
     given = {label: _Given(label) for label in values}
     described = [patsy.Term([given[factor.label] for factor in term.factors]) for term in terms]
     try:
         info = patsy.design_matrix_builders(
-            [described], lambda: iter([values]), patsy.EvalEnvironment([]), NA_action="raise"
+            [described],
+            lambda: iter([fitted or values]),
+            patsy.EvalEnvironment([]),
+            NA_action="raise",
         )
+        values = _in_levels(info[0], values, span) if fitted else values
         matrix = patsy.build_design_matrices(info, values, NA_action="raise")[0]
     except patsy.PatsyError as error:
         raise span.error(f"These covariates cannot be coded: {error.message}.") from None
     return list(info[0].column_names), np.asarray(matrix)
+
+
+def _in_levels(info: Any, values: Mapping[str, Any], span: Span) -> dict[str, Any]:
+    """New values, with each label as the fitted level that reads the same."""
+
+    def read(label: Any) -> str:
+        return str(_level(label) if isinstance(label, float) else label).strip()
+
+    found = dict(values)
+    for factor, about in info.factor_infos.items():
+        if about.type == "categorical":
+            known, cells = {read(level): level for level in about.categories}, found[factor.label]
+            cells = cells.data if isinstance(cells, patsy.categorical._CategoricalBox) else cells
+            if new := [read(cell) for cell in cells if read(cell) not in known]:
+                raise span.error(
+                    f"The fit never saw the level {new[0]!r} of {factor.label}. "
+                    + choices(new[0], known, "levels")
+                )
+            found[factor.label] = np.array([known[read(cell)] for cell in cells], dtype=object)
+    return found

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._stacks import at
 from .._types import Array
 from .inputs import value_at
 from .problem import Problem
@@ -41,9 +40,7 @@ def dose_fields(problem: Problem, parameters: Array) -> Array:
     doses = problem.doses
     if doses is None:
         return np.zeros((problem.series, 0, 3))
-    values = np.pad(_values(problem, doses.expressions, parameters), ((0, 0), (1, 0)))
-    chosen = at(values, doses.choice.reshape(len(values), -1) + 1)
-    return np.asarray(chosen.reshape(doses.choice.shape) + doses.numbers)
+    return doses.fields(_values(problem, doses.expressions, parameters))
 
 
 def _values(problem: Problem, expressions: tuple[object, ...], parameters: Array) -> Array:

@@ -12,6 +12,7 @@ from .._system.system import Context
 from .clock import Clock
 from .columns import Sheet, holds_times, time_columns
 from .doses import dose_texts
+from .events import event_columns, modifier_texts
 from .inputs import input_columns
 from .request import Request
 from .series import Groups
@@ -68,6 +69,7 @@ def context_of(
     clock: Clock,
     groups: Groups,
 ) -> Context:
+    codes = tuple(event_columns(sheet).values()) if request.events else ()
     return Context(
         formula=request.formula,
         time=clock.column,
@@ -75,7 +77,8 @@ def context_of(
         inputs=input_columns(inputs, clock, groups) if inputs else (),
         fixed=tuple(request.fixed),
         initial=tuple((n, v if isinstance(v, str) else None) for n, v in request.initial.items()),
-        doses=dose_texts(doses, clock) if doses else (),
-        claimed=_claimed(request, groups),
+        doses=dose_texts(doses, clock) if doses else modifier_texts(request),
+        claimed=_claimed(request, groups) + codes,
+        empty=bool(request.events),
         simulated=request.simulated,
     )

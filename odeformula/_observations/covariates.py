@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from .. import _limits
 from .._errors import choices
 from .._language.arithmetic import Node
 from .._language.statements import Statement
-from .._language.terms import categorical, covariate_matrix
+from .._language.terms import Term, categorical, covariate_matrix
+from .._language.tokens import Span
 from .._system.compiled import Compiled
 from .._system.expressions import build
 from .._system.system import System
@@ -20,8 +22,24 @@ from .._system.transforms import IDENTITY
 from .._types import Array
 from .columns import Sheet, labels_of, text_of
 
+Rows = tuple[Sheet, Array]  # a table, and its series' rows (S, N)
 
-def code_covariates(system: System, sheet: Sheet, rows: Array) -> tuple[list[str], Array | None]:
+
+def coded(
+    terms: Sequence[Term], span: Span, rows: Rows, like: Rows | None
+) -> tuple[list[str], Array]:
+    """Column names and a matrix (S, columns); with the levels of `like`, if that is given."""
+    factors = {factor.label: factor.node for term in terms for factor in term.factors}
+    values = {label: _factor(node, *rows) for label, node in factors.items()}
+    if like is None:
+        return covariate_matrix(terms, values, len(rows[1]), span)
+    fitted = {label: _factor(node, *like) for label, node in factors.items()}
+    return covariate_matrix(terms, values, len(rows[1]), span, fitted)
+
+
+def code_covariates(
+    system: System, sheet: Sheet, rows: Array, like: Rows | None = None
+) -> tuple[list[str], Array | None]:
     """The coefficients' names and the coding (S, p, P), for series with the given rows (S, N)."""
     if not system.covariates:
         return list(system.parameters), None
@@ -32,12 +50,10 @@ def code_covariates(system: System, sheet: Sheet, rows: Array) -> tuple[list[str
             names.append(parameter)
             blocks.append(np.ones((len(rows), 1)))
             continue
-        factors = {factor.label: factor.node for term in line.terms for factor in term.factors}
-        values = {label: _factor(node, sheet, rows) for label, node in factors.items()}
-        columns, matrix = covariate_matrix(line.terms, values, len(rows), line.right)
+        columns, matrix = coded(line.terms, line.right, (sheet, rows), like)
         _check_size(len(names) + len(columns), len(rows) * len(system.parameters), line)
         sizes = np.abs(matrix).max(axis=0)
-        if not sizes.all() or np.linalg.matrix_rank(matrix / sizes) < len(columns):
+        if not like and (not sizes.all() or np.linalg.matrix_rank(matrix / sizes) < len(columns)):
             raise line.right.error(
                 f"These covariates are collinear across the {len(rows)} series, so their effects "
                 "cannot be told apart. Drop a term, or tell the series apart with `groups`."

@@ -75,10 +75,11 @@ def read_doses(
     for field, column in fields.items():
         words = _arithmetic(sheet.frame[column], field)
         choice[:, field] = [texts.index(word) if word else -1 for word in words]
+        numbers[words != "", field] = field != TIME
         if (plain := words == "").any():
             part = replace(sheet, frame=sheet.frame[plain])
             numbers[plain, field] = _READERS[field](part, column, clock)
-    infusion = (numbers[:, DURATION] > 0) | (choice[:, DURATION] >= 0)
+    infusion = numbers[:, DURATION] > 0
     rows, series = groups.assign(sheet)
     places, real = arrange(series, numbers[rows, TIME], len(groups))
     rows = rows[places]
@@ -87,6 +88,7 @@ def read_doses(
         infusion=real & infusion[rows],
         numbers=np.where(real[..., None], numbers[rows], 0.0),
         choice=np.where(real[..., None], choice[rows], -1),
+        window=np.tile([-np.inf, np.inf], (*rows.shape, 1)),
         expressions=tuple(map(meaning, texts)),
         infused=tuple(np.unique(state[infusion]).tolist()),
     )

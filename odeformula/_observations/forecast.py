@@ -81,7 +81,7 @@ def _with_initial(problem: Problem, initial: dict[str, float | str]) -> Problem:
 def _with_doses(study: Study, problem: Problem, sheet: Sheet) -> Problem:
     system, clock, groups = study.system, study.clock, study.groups
     doses = read_doses(sheet, system, groups, clock, lambda t: read_expression(system, t, False))
-    return replace(problem, doses=doses)
+    return replace(problem, doses=doses, resets=None)
 
 
 def _with_inputs(study: Study, problem: Problem, sheet: Sheet, beside_times: bool) -> Problem:

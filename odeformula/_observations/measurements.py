@@ -43,6 +43,7 @@ def with_measurements(
                 reason = zero_under_proportional(quantity)
                 sheet.refuse((known == 0) & (np.abs(cell) > 0), str(quantity.column), *reason)
             same = (np.abs(cell - known) <= _SAME * np.abs(known)) & (marks == 0)
+            same &= not request.events  # an event table says itself which rows are measurements
             given[..., c], cell = same[rows] & real, np.where(same, np.nan, cell)
         scaled = cells.on_noise_scale(sheet, quantity, family, cell)
         values[..., c] = np.where(real, scaled[rows], np.nan)

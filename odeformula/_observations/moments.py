@@ -27,7 +27,7 @@ def starting_times(
     first = times[:, 0].copy()
     if dose_times is not None:
         first = np.minimum(first, dose_times.min(axis=1))
-    if request.t0 is None and request.initial and first.any():
+    if request.t0 is None and request.initial and first.any() and not request.events:
         s = int(np.argmax(first != 0))
         zero = clock.label(0) if clock.origin is None else f"'{clock.label(0)}'"
         message = (

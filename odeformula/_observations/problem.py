@@ -8,6 +8,7 @@ with blank values.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -34,14 +35,88 @@ class Input(Stacked):
 
 @dataclass(frozen=True)
 class Doses(Stacked):
-    """The last axis is time, amount, duration; each is a number plus, perhaps, an expression."""
+    """The last axis is time, amount, duration. An expression adds to the first, or scales another.
+
+    Only what a dose does inside its window counts: from the reset before it to the one after.
+    """
 
     state: Array  # (S, D), -1 in the padding
     infusion: Array  # (S, D)
     numbers: Array  # (S, D, 3)
     choice: Array  # (S, D, 3) the place in `expressions`, or -1
+    window: Array  # (S, D, 2)
     expressions: tuple[Expr, ...]
     infused: tuple[int, ...]  # the states that any series infuses
+
+    def fields(self, values: Array) -> Array:
+        """(S, D, 3), given the expressions' values (S, expressions)."""
+        if not self.expressions:
+            return self.numbers
+        chosen = np.take_along_axis(values[:, None], self.choice, 2)
+        worked = np.where(np.arange(3) == TIME, self.numbers + chosen, self.numbers * chosen)
+        return np.where(self.choice < 0, self.numbers, worked)
+
+
+@dataclass(frozen=True)
+class Resets(Stacked):
+    """Times at which the states begin anew: at their initial values, or at a steady state."""
+
+    times: Array  # (S, R), infinite in the padding
+    periods: Array  # (S, R) of the steady state, or 0
+    regimens: Doses  # (S, R·K) for each, the dose of one period, then those before it
+
+
+@dataclass(frozen=True)
+class Effects(Stacked):
+    """Normal random effects η, r for each subject, which add to the parameters on their scales."""
+
+    names: tuple[str, ...]
+    pairs: tuple[tuple[int, int], ...]  # those that covary, the later first
+    subjects: Array  # (S,) each series' place among its fit's
+    loadings: Array  # (S, p, r)
+    values: Array  # (S, r) 0 for a typical subject
+    covariance: Array  # (F, r, r) NaN until estimated
+    nodes: int = 1  # of the quadrature, for each effect
+
+    @property
+    def count(self) -> int:
+        """Subjects in each fit."""
+        return int(self.subjects.max()) + 1
+
+    @property
+    def size(self) -> int:
+        """How many variances and covariances are estimated."""
+        return len(self.names) + len(self.pairs)
+
+    @property
+    def owners(self) -> Array:
+        """Each series' place (S,) among all the stack's subjects."""
+        return np.asarray(
+            self.subjects
+            + per_series(np.arange(len(self.covariance)), len(self.subjects)) * self.count
+        )
+
+    @property
+    def by_subject(self) -> Array:
+        """The values (subjects in all, r)."""
+        return self.values[np.unique(self.owners, return_index=True)[1]]
+
+    @property
+    def shrinkage(self) -> Array:
+        """(r,) of a single fit: how much less its values vary than the effects do."""
+        sizes = np.sqrt(np.diag(self.covariance[0]))
+        return 1 - self.by_subject.std(axis=0, ddof=1) / np.where(sizes > 0, sizes, np.nan)
+
+    @property
+    def roots(self) -> Array:
+        """(S, r, r) times its transpose, the covariance."""
+        sizes = np.sqrt(np.einsum("fii->fi", self.covariance)).clip(1e-300)[..., None]
+        values, axes = np.linalg.eigh(self.covariance / sizes / sizes.swapaxes(1, 2))
+        return per_series(sizes * axes * np.sqrt(values.clip(0))[:, None], len(self.subjects))
+
+    def drawn(self, normals: Array) -> Effects:
+        """With new values, from standard normal ones (subjects in all, r)."""
+        return replace(self, values=(self.roots @ normals[self.owners, :, None])[..., 0])
 
 
 @dataclass(frozen=True)
@@ -126,6 +201,24 @@ class Priors(Stacked):
 
 
 @dataclass(frozen=True)
+class Pull(Stacked):
+    """A penalty that holds a function of the unknowns near a target, to profile it."""
+
+    function: Callable[[Array, bool], tuple[Array, Array]]  # the value (F,) and, if asked, slopes
+    targets: Array  # (F,)
+    deviations: Array  # (F,)
+
+    def cost(self, unknowns: Array) -> Array:
+        return ((self.function(unknowns, False)[0] - self.targets) / self.deviations) ** 2 / 2
+
+    def terms(self, unknowns: Array) -> tuple[Array, Array]:
+        """The cost's gradient (F, unknowns), and the root of its information."""
+        values, slopes = self.function(unknowns, True)
+        roots = np.nan_to_num(slopes / self.deviations[:, None])
+        return np.nan_to_num((values - self.targets) / self.deviations)[:, None] * roots, roots
+
+
+@dataclass(frozen=True)
 class Process(Stacked):
     """White noise on some states, on the scales of their left sides."""
 
@@ -157,6 +250,9 @@ class Problem(Stacked):
     upper: Array
     priors: Priors | None = None
     process: Process | None = None
+    resets: Resets | None = None
+    effects: Effects | None = None
+    pull: Pull | None = None
 
     @property
     def fits(self) -> int:
@@ -214,8 +310,9 @@ class Problem(Stacked):
         return np.array([any(m.has(s) for m in moments) for s in self.system.symbols], dtype=bool)
 
     def penalty(self, unknowns: Array) -> Array | float:
-        """What the priors add (F,) to minus the log-likelihood."""
-        return 0.0 if self.priors is None else self.priors.terms(unknowns)[0]
+        """What the priors and any pull add (F,) to minus the log-likelihood."""
+        cost = 0.0 if self.priors is None else self.priors.terms(unknowns)[0]
+        return cost if self.pull is None else cost + self.pull.cost(unknowns)
 
     def own(self, unknowns: Array) -> Array:
         """Each series' free initial states (S, q), from unknowns (F, unknowns)."""
@@ -227,6 +324,8 @@ class Problem(Stacked):
         if self.coding is None:
             return shared
         values = (self.coding @ shared[..., None])[..., 0]
+        if self.effects is not None:
+            values += (self.effects.loadings @ self.effects.values[..., None])[..., 0]
         for j, scale in self.system.scales.items():
             values[:, j] = scale.inverse(values[:, j])
         return np.asarray(values)
@@ -281,6 +380,36 @@ class Problem(Stacked):
     def with_values(self, values: Array) -> Problem:
         """Copies of a single fit, one for each set of values in (replicates · S, N, c)."""
         return replace(self.pick([0] * (len(values) // self.series)), values=values)
+
+    def of_series(self, index: Array, subjects: Array | None = None) -> Problem:
+        """These series of a single fit with no own states, as those `subjects` or else pooled."""
+        bare = take(replace(self.flattened(), coding=self.coding), index, self.series)
+        effects = None
+        if self.effects is not None and subjects is not None:
+            loadings = self.effects.loadings[index]
+            effects = replace(
+                self.effects,
+                subjects=subjects,
+                loadings=loadings,
+                values=self.effects.values[index],
+            )
+        return replace(
+            bare, lower=self.lower, upper=self.upper, priors=self.priors, effects=effects
+        )
+
+    def flattened(self) -> Problem:
+        """Each series as a fit of its own, whose unknowns are its parameters and initial states."""
+        free = np.full((self.series, len(self.system.parameters) + len(self.system.free)), np.inf)
+        return replace(
+            self,
+            coding=None,
+            lower=-free,
+            upper=free,
+            priors=None,
+            process=None,
+            effects=None,
+            pull=None,
+        )
 
     def separately(self) -> Problem:
         """The series of a single fit, each as a fit of its own."""

@@ -64,6 +64,10 @@ def _obstacle(problem: Problem) -> str | None:
     system, noise, first = problem.system, problem.noise, problem.shared
     if len(system.states) > _limits.FILTERED_STATES:
         return f"it has over {_limits.FILTERED_STATES} states. Simplify it."
+    if problem.effects is not None:
+        return "it has random effects. Keep one of the two."
+    if problem.resets is not None:
+        return "its event table has a reset or a steady state. Write the doses out."
     if system.jumps_with_state:
         return "a rate jumps at a threshold on a state. Write the switch as a smooth function."
     for i in np.unique(problem.doses.state) if problem.doses else ():

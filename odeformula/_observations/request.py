@@ -35,6 +35,8 @@ class Request:
     censored: dict[str, Any] = field(default_factory=dict)
     priors: dict[str, Any] = field(default_factory=dict)
     process: Any = None
+    events: Any = None
+    correlated: Any = None
     simulated: bool = False
 
 

@@ -24,9 +24,7 @@ def _worked_out(
         parameters = np.full((1, len(system.parameters)), np.nan)
         moves = np.array([expression.has(*system.symbols) for expression in doses.expressions])
         settled = settled & ~((doses.choice >= 0) & moves[doses.choice])
-    values = system.constants(doses.expressions)(parameters, knowns)[0]
-    chosen = np.take_along_axis(values[:, None], doses.choice, 2)
-    return np.where(doses.choice < 0, doses.numbers, chosen), settled
+    return doses.fields(system.constants(doses.expressions)(parameters, knowns)[0]), settled
 
 
 def fixed_times(doses: Doses | None, system: System, knowns: Array) -> Array | None:
@@ -34,7 +32,8 @@ def fixed_times(doses: Doses | None, system: System, knowns: Array) -> Array | N
     if doses is None:
         return None
     fields, settled = _worked_out(doses, system, knowns)
-    return np.where(settled[..., TIME] & np.isfinite(fields[..., TIME]), fields[..., TIME], np.inf)
+    times = np.maximum(fields[..., TIME], doses.window[..., 0])
+    return np.where(settled[..., TIME] & np.isfinite(times), times, np.inf)
 
 
 def check_doses(
@@ -56,7 +55,8 @@ def check_doses(
             f"In the doses table, the {name} {text} comes to {fields[s, d, field]:g}"
             f"{groups.named(s)}. It must be {need}."
         )
-    if (early := settled[..., TIME] & before(fields[..., TIME], problem.t0[:, None])).any():
+    times = np.maximum(fields[..., TIME], doses.window[..., 0])
+    if (early := settled[..., TIME] & before(times, problem.t0[:, None])).any():
         s, d = np.argwhere(early)[0]
         raise DataError(
             f"In the doses table, the dose at {clock.label(fields[s, d, TIME])}{groups.named(s)} "

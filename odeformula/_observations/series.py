@@ -58,6 +58,10 @@ class Groups:
     def table(self) -> pd.DataFrame:
         return pd.DataFrame(self.keys, index=pd.RangeIndex(len(self)))
 
+    @property
+    def index(self) -> pd.Index | None:
+        return self.table().set_index(list(self.columns)).index if self.columns else None
+
     @cached_property
     def _keys_as_read(self) -> list[tuple[str, ...]]:
         return list(zip(*map(as_read, self.keys.values())))

@@ -7,8 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from .._errors import Caution, DataError
-from .._system.build import build_system
+from .._errors import Caution, DataError, FormulaError
+from .._language.statements import grouping_factor, parse_formula
+from .._system.build import build_system, read_expression
+from .._system.functions import Expr
+from .._system.names import match_name
 from .._system.system import System
 from .._types import Array
 from . import windows
@@ -18,6 +21,8 @@ from .columns import Sheet, side_sheet, with_index_as_columns
 from .context import context_of, find_time
 from .covariates import code_covariates
 from .doses import read_doses
+from .effects import check_effects, read_effects, read_subjects
+from .events import Events
 from .inputs import Timeline, check_span, varies
 from .knowns import notes_on_unused, read_knowns, settle_inputs
 from .measurements import with_measurements
@@ -25,6 +30,7 @@ from .moments import landmarks, snap, starting_times
 from .priors import with_priors
 from .problem import Problem
 from .process import with_process
+from .regimens import read_regimens
 from .request import Request
 from .schedule import check_doses, fixed_times, notes_on_peaks
 from .series import Groups, arrange, by_row
@@ -40,6 +46,7 @@ class Study:
     groups: Groups
     rows: Array  # (S, N) positions in the table
     real: Array  # (S, N) false in the padding
+    times: Array  # by the table's rows, as they were stated
     coefficients: list[str]
     notes: list[Caution]  # what was assumed of the data
 
@@ -58,28 +65,54 @@ class Study:
         own = self.own_names
         return self.coefficients + [name + mark for mark in marks for name in own]
 
+    @cached_property
+    def subjects(self) -> Groups:
+        """The levels of the random effects' grouping factor."""
+        found = read_subjects(self.system, self.sheet, self.rows)
+        return Groups((), {}) if found is None else found[0]
+
     def by_row(self, array: Array) -> Array:
         """(S, N, ...) back in the table's order."""
         return by_row(array, self.rows, self.real)
 
 
-def assemble(request: Request) -> Study:
-    """Check the request's tables against its formula, and stack them."""
-    data, clock, groups = _read_data(request)
+def assemble(request: Request, like: Study | None = None) -> Study:
+    """Check the request's tables against its formula, and stack them.
+
+    Series `like` those of another study have its system, clock and levels, and no measurements.
+    """
+    data, clock, groups = _read_data(request, like)
+    stated, events, given = data.times, None, request
+    if request.events:
+        if request.doses is not None:
+            raise FormulaError("An event table holds its own doses. Drop `doses`, or `events`.")
+        events = Events.of(data, clock.column)
+        data = replace(data, sheet=events.spread(request), times=events.times)
     sheet = data.sheet
     inputs, dose_sheet = side_sheet(request.inputs, "inputs"), side_sheet(request.doses, "doses")
-    system = build_system(context_of(request, sheet, inputs, dose_sheet, clock, groups))
+    if like is None:
+        system = build_system(context_of(request, sheet, inputs, dose_sheet, clock, groups))
+    else:
+        system = like.system
     rows, real = arrange(data.series, data.times, len(groups))
-    times = data.times[rows]
+    times, reference = data.times[rows], (like.sheet, like.rows) if like else None
+    effects = read_effects(request, system, (sheet, rows), reference)
 
-    line = None if inputs is None else Timeline.of(inputs, groups, clock)
+    def meaning(text: str) -> Expr:
+        known = dict(zip(system.context.doses, system.dose_values))
+        return known[text] if text in known else read_expression(system, text, False)
+
+    doses = None if dose_sheet is None else read_doses(dose_sheet, system, groups, clock, meaning)
+    resets, line = None, None if inputs is None else Timeline.of(inputs, groups, clock)
+    if events is not None:
+        doses, resets = read_regimens(events, request, system, meaning)
+        data = replace(data, times=data.times.copy())
+        data.times[rows[:, 0]] = stated[rows[:, 0]]  # an input holds from the start
+        if like is None:
+            sheet, given = events.measurements(sheet, system, request)
     knowns, entries = read_knowns(request, system, data, line, clock, groups)
-    doses = None
-    if dose_sheet is not None:
-        meanings = dict(zip(system.context.doses, system.dose_values))
-        doses = read_doses(dose_sheet, system, groups, clock, meanings.__getitem__)
     dose_times = fixed_times(doses, system, knowns)
-    t0 = starting_times(request, times, dose_times, clock, groups)
+    t0 = starting_times(request, stated[rows], dose_times, clock, groups)
     if request.t0 is not None or doses is not None or inputs is not None:
         times = snap(times, landmarks(t0, dose_times, entries))
         early, mend = times < t0[:, None], "Give an earlier `t0`, or drop the row."
@@ -90,7 +123,7 @@ def assemble(request: Request) -> Study:
         check_span(entry, name, needed, t0, times[:, -1], clock, groups)
     knowns, varying = settle_inputs(system, knowns, entries, t0)
 
-    coefficients, coding = code_covariates(system, sheet, rows)
+    coefficients, coding = code_covariates(system, sheet, rows, reference)
     lower, upper = bound_arrays(request.bounds, system, coefficients, groups)
     blank = np.full((*times.shape, len(system.observed)), np.nan)
     problem = Problem(
@@ -111,28 +144,49 @@ def assemble(request: Request) -> Study:
         coding=coding,
         lower=lower,
         upper=upper,
+        resets=resets,
+        effects=effects,
     )
     check_doses(problem, clock, groups)
+    study = Study(request, problem, sheet, clock, groups, rows, real, stated, coefficients, [])
+    return study if like else _measured(study, given)
+
+
+def _measured(study: Study, request: Request) -> Study:
+    problem, groups, system = study.problem, study.groups, study.system
     if request.priors:
-        problem = with_priors(problem, request.priors, coefficients, groups)
-    problem, notes = with_measurements(problem, request, sheet, groups, rows, real)
+        problem = with_priors(problem, request.priors, study.coefficients, groups)
+    problem, notes = with_measurements(
+        problem, request, study.sheet, groups, study.rows, study.real
+    )
     problem = with_process(problem, request.process)
-    notes += notes_on_peaks(problem, clock, groups)
+    if problem.effects is not None:
+        check_effects(problem)
+    if not request.events:
+        notes += notes_on_peaks(problem, study.clock, groups)
     notes += notes_on_unused(system) + notes_on_pooling(system, problem.noise)
-    return Study(request, problem, sheet, clock, groups, rows, real, coefficients, notes)
+    return replace(study, problem=problem, notes=notes)
 
 
-def _read_data(request: Request) -> tuple[Timeline, Clock, Groups]:
+def _default_groups(request: Request, sheet: Sheet) -> tuple[str, ...]:
+    subject = match_name("ID", sheet.frame.columns) if request.events else None
+    factor = grouping_factor(parse_formula(request.formula))
+    column = subject or (factor and sheet.find(factor, "A random effect"))
+    return (column,) if column else ()
+
+
+def _read_data(request: Request, like: Study | None) -> tuple[Timeline, Clock, Groups]:
     """Each row's series and time."""
-    sheet = Sheet(with_index_as_columns(request.data))
+    sheet = Sheet(with_index_as_columns(request.data), "the table of times" if like else "the data")
     time = find_time(request, sheet)
     if not len(sheet.frame):
         raise DataError("The data has too few rows: none. Check how it was read or filtered.")
     grouping = tuple(sheet.find(name, "`groups`") for name in request.groups)
+    grouping = grouping or _default_groups(request, sheet)
     if time in grouping:
         raise DataError(f"{time!r} is the time, so it cannot tell series apart. Mend `groups`.")
     groups, series = Groups.of(sheet, grouping)
     if grouping:
         sheet = replace(sheet, groups=grouping)
-    clock, times = Clock.of(sheet, time)
+    clock, times = (like.clock, like.clock.read(sheet, time)) if like else Clock.of(sheet, time)
     return Timeline(sheet, np.arange(len(times)), series, times, is_data=True), clock, groups

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from .._stacks import Stacked, at
 from .._system.system import TIME, Quantity
 from .._system.transforms import IDENTITY
 from .._types import Array
+from .steady import reset_states
 from .timetable import Timetable
 
 if TYPE_CHECKING:
@@ -67,13 +69,14 @@ def solve(
     steps: int = PATIENT,
     guide: Guide | None = None,
     timetable: Timetable | None = None,
+    threads: int = 1,
 ) -> Path:
     """Each series gets so many `steps`. Pass the problem's `timetable` to save making it again."""
     from .kernel.entry import solve_batch  # this imports LLVM, which a direct fit may never need
 
     system, table = problem.system, timetable or Timetable.of(problem)
     _, code, batch = prepared(problem, unknowns, slopes, rtol, steps, guide, table, None)
-    solve_batch(code, batch)
+    solve_batch(code, batch, threads)
     n, size, m, out = len(system.states), len(batch.depths), batch.units.shape[1], batch.out
     if table.terms:  # a dose with no time was passed over
         out[np.isnan(batch.terms[:, 1 + 2 * len(system.switches) :, 0]).any(axis=1)] = np.nan
@@ -111,6 +114,10 @@ def prepared(
     if table.terms:
         terms[:, 1:, 0], gradients = system.constants(table.terms)(parameters, problem.knowns)
         terms[:, 1:, 1 : 1 + p] = gradients[..., :m]
+    if problem.resets is not None:
+        anew = reset_states(problem, unknowns, partial(_period, rtol=rtol, steps=steps))
+        anew = anew.reshape(count, -1, anew.shape[3])[..., : 1 + m]
+        terms = np.hstack([terms, np.pad(anew, ((0, 0), (0, 0), (0, 1 + m - anew.shape[2])))])
     if slopes:
         start[:, size:].reshape(count, size, m)[:, :n, : seeds.shape[2]] = seeds
     out, spent = np.empty((*table.times.shape, start.shape[1])), np.zeros(count, dtype=np.int64)
@@ -123,6 +130,17 @@ def prepared(
     )  # fmt: skip
     layout = field.entries, field.native.columns, field.amount, field.thresholds, p
     return field, Code._make((*field.native.addresses[:5], *layout, 0)), batch
+
+
+def _period(
+    problem: Problem, unknowns: Array, states: Array, rtol: float, steps: int
+) -> tuple[Array, Array]:
+    """From these states (S, n) at the first of two rows to those at the second, and their slopes
+    (S, n, m + n) in the unknowns and in those."""
+    guide = Guide(np.stack([states, states], axis=1), np.ones(len(states)), restart=True)
+    path = solve(problem, unknowns, True, rtol, steps, guide)
+    assert path.slopes is not None
+    return path.states[:, 1], path.slopes[:, 1]
 
 
 def _plain(array: Array) -> Array:
@@ -270,6 +288,8 @@ def speed(problem: Problem, quantity: Quantity, path: Path) -> Array:
     if problem.doses is not None:
         begin, amount, duration = dose_fields(problem, parameters).transpose(2, 0, 1)[:, :, None]
         running = problem.doses.infusion[:, None] & (begin < times[..., None])
+        since, until = problem.doses.window.transpose(2, 0, 1)[:, :, None]
+        running &= (since < times[..., None]) & (times[..., None] <= until)
         flows = np.where(running & (times[..., None] <= begin + duration), amount / duration, 0)
         for i in problem.doses.infused:
             scale, inflow = system.states[i].transform, flows * (problem.doses.state == i)[:, None]

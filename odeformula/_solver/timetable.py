@@ -10,29 +10,30 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._observations.conditions import knowns_at
-from .._observations.problem import DURATION, TIME, Problem
+from .._observations.problem import AMOUNT, DURATION, TIME, Problem
 from .._stacks import Stacked, at
 from .._system.functions import Expr
 from .._system.system import TIME as CLOCK
 from .._types import Array
 
 KIND, TARGET = 3, 4  # the places in an event's codes, after those of a dose's three fields
-BOLUS, INFUSION, END, SWITCH, INPUT = range(5)
+SINCE, UNTIL = 3, 4  # and in its numbers: the window in which it counts
+BOLUS, INFUSION, END, RESET, SWITCH, INPUT = range(6)
 
 
 @dataclass(frozen=True)
 class Timetable(Stacked):
-    """An event's time, amount and duration are each a number plus a term that `codes` names.
+    """An event's time, amount and duration are as a dose's, with the terms that `codes` name.
 
-    Term 0 is nothing, and the others are `terms`. An input's amount is its value, and its duration
-    its slope; a switch is turned on if its amount is positive.
+    Term 0 is nothing; then come `terms`, and the states after each reset. An input's amount is its
+    value, and its duration its slope; a switch is turned on if its amount is positive.
     """
 
     times: Array  # (S, M) in order
     rows: Array | None  # (S, N) each row's place among them, unless that is its own
     openings: Array | None  # (S, N, c) the place where each window opens
     row_knowns: Array  # (S, N or 1, knowns)
-    numbers: Array  # (S, K, 3), with an infinite time in the padding
+    numbers: Array  # (S, K, 5), with an infinite time in the padding
     codes: Array  # (S, K, 5)
     terms: tuple[Expr, ...]
 
@@ -52,43 +53,62 @@ class Timetable(Stacked):
         terms = system.step_times + slopes + (problem.doses.expressions if problem.doses else ())
         row_knowns = knowns_at(problem, problem.times)
         return cls(
-            np.ascontiguousarray(times), rows, openings, row_knowns, *_events(problem), terms
+            np.ascontiguousarray(times),
+            rows,
+            openings,
+            row_knowns,
+            *_events(problem, len(terms)),
+            terms,
         )
 
 
-def _events(problem: Problem) -> tuple[Array, Array]:
+def _blank(count: int, events: int, kind: int) -> tuple[Array, Array]:
+    numbers, codes = np.zeros((count, events, 5)), np.zeros((count, events, 5), dtype=np.int64)
+    numbers[..., SINCE:], codes[..., KIND] = (-np.inf, np.inf), kind
+    return numbers, codes
+
+
+def _events(problem: Problem, terms: int) -> tuple[Array, Array]:
     system, doses, count = problem.system, problem.doses, problem.series
     first, steps = len(system.parameters) + len(system.knowns), len(system.switches)
-    parts: list[tuple[Array, Array]] = [
-        (np.zeros((count, steps, 3)), np.zeros((count, steps, 5), dtype=np.int64))
-    ]
+    parts = [_blank(count, steps, SWITCH)]
+    parts[0][0][..., AMOUNT] = 1.0
     for j in range(steps):
         parts[0][1][:, j] = 1 + j, 1 + steps + j, 0, SWITCH, first + j
     for j, entry in enumerate(problem.inputs):
-        numbers = np.stack([entry.times, entry.values, np.zeros(entry.times.shape)], axis=2)
+        numbers, codes = _blank(count, entry.times.shape[1], INPUT)
+        numbers[..., TIME], numbers[..., AMOUNT] = entry.times, entry.values
         if entry.linear:
             gaps = np.diff(entry.times)
             numbers[:, :-1, DURATION] = np.diff(entry.values) / np.where(gaps > 0, gaps, np.inf)
         else:
             numbers[:, 1:, TIME][np.diff(entry.values) == 0] = np.inf
-        codes = np.zeros((*entry.times.shape, 5), dtype=np.int64)
-        codes[..., KIND], codes[..., TARGET] = INPUT, first + steps + 3 * j
+        codes[..., TARGET] = first + steps + 3 * j
+        parts.append((numbers, codes))
+    if problem.resets is not None:  # an event for each state, and one to stop each inflow
+        n, times = len(system.states), problem.resets.times
+        size = n + (len(doses.infused) if doses else 0)
+        numbers, codes = _blank(count, times.shape[1] * size, RESET)
+        reset, state = np.divmod(np.arange(codes.shape[1]), size)
+        numbers[..., TIME], codes[..., TARGET] = times[:, reset], state
+        codes[..., AMOUNT] = np.where(state < n, 1 + terms + reset * n + state, 0)
         parts.append((numbers, codes))
     if doses is not None:
         inflow = len(system.states) + np.searchsorted(doses.infused, doses.state)
         for kind in (INFUSION, END) if doses.infused else (INFUSION,):
-            numbers = doses.numbers.copy()
+            numbers = np.dstack([doses.numbers, doses.window])
             numbers[(doses.state < 0) | (~doses.infusion & (kind == END)), TIME] = np.inf
-            terms = np.where(doses.choice < 0, 0, doses.choice + 1 + 2 * steps)
+            choice = np.where(doses.choice < 0, 0, doses.choice + 1 + 2 * steps)
             what = (
                 np.where(doses.infusion, kind, BOLUS),
                 np.where(doses.infusion, inflow, doses.state),
             )
-            parts.append((numbers, np.dstack([terms, *what]).astype(np.int64)))
+            parts.append((numbers, np.dstack([choice, *what]).astype(np.int64)))
     if len(parts) == 1:
         return parts[0]
     numbers, codes = (np.concatenate(arrays, axis=1) for arrays in zip(*parts))
     # Nearly in order, which leaves the kernel little to sort, and without the padding.
     due = numbers[..., TIME] + numbers[..., DURATION] * (codes[..., KIND] == END)
+    due = np.maximum(due, numbers[..., SINCE])
     order = np.argsort(due, axis=1, kind="stable")[:, : np.isfinite(due).sum(axis=1).max()]
     return np.ascontiguousarray(at(numbers, order)), np.ascontiguousarray(at(codes, order))

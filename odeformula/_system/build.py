@@ -144,6 +144,11 @@ def _covariates(
             else:
                 name = f"{state.name}(t0)"
                 initial[i] = names.parameter(name)
+        if ("column", name) in names.knowns:
+            raise line.left.error(
+                f"The data has a column {name!r}, so {name} is known and no parameter. To estimate "
+                "it, drop or rename the column; else drop this line."
+            )
         if name not in names.parameters:
             raise line.left.error(
                 f"A covariate line needs a parameter on its left, and {name!r} is none. "

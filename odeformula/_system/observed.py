@@ -107,6 +107,13 @@ def _resembles(name: str, columns: Sequence[str]) -> bool:
 def start_at_zero(system: System) -> list[int]:
     """The states with no initial value whose level nothing observed depends on."""
     states = system.states
+    if system.context.empty:
+        for i in (i for i in system.free if states[i].transform.unitless):
+            raise _equation(system, i).left.error(
+                f"With `events` a state starts at 0, which {states[i].label} cannot. Give "
+                f"{states[i].name!r} in `initial`."
+            )
+        return list(system.free)
     if system.context.simulated:
         in_rates = symbols_in(sp.Tuple(*system.rates))
         changed = symbols_in(sp.Tuple(*[quantity.expression for quantity in system.quantities]))

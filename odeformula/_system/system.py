@@ -36,6 +36,7 @@ class Context:
     doses: tuple[str, ...] = ()  # the arithmetic in the doses table
     claimed: tuple[str, ...] = ()  # the columns that other arguments name
     simulated: bool = False  # nothing need be observed
+    empty: bool = False  # a state starts at 0 unless something says otherwise
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,7 @@ class System:
     dose_values: tuple[Expr, ...]
     covariates: dict[str, Statement]  # by parameter
     scales: dict[int, Transform]  # by place, for the parameters whose line is on another scale
-    zeroed: tuple[str, ...]  # states that start at 0 because nothing observed depends on it
+    zeroed: tuple[str, ...]  # states that start at 0 though `initial` does not say so
     spreads: dict[str, Expr]  # the sd() lines, by observed name
     cache: dict[Hashable, Any] = field(default_factory=dict)
 

@@ -57,13 +57,18 @@ def log_axis(axes: Any, which: str, low: float, high: float) -> None:
         getattr(axes, f"{which}axis").set_major_formatter("{x:g}")
 
 
-def legend(owner: Any, entries: Sequence[tuple[Any, str]]) -> None:
+def legend(
+    owner: Any,
+    entries: Sequence[tuple[Any, str]],
+    columns: int = 5,
+    place: str = "outside lower center",
+) -> None:
     """Inside a panel or, given a figure, under all its panels."""
-    place: dict[str, Any] = {"ncols": 1 + len(entries) // 8}
+    options: dict[str, Any] = {"ncols": 1 + len(entries) // 8}
     if hasattr(owner, "savefig"):
-        place = {"ncols": min(len(entries), 5), "loc": "outside lower center"}
+        options = {"ncols": min(len(entries), columns), "loc": place}
     # Labels are set afterwards, because matplotlib leaves out any that begins with "_".
     handles = [handle for handle, _ in entries]
-    box = owner.legend(handles, ["x"] * len(entries), fontsize="small", edgecolor="none", **place)
+    box = owner.legend(handles, ["x"] * len(entries), fontsize="small", edgecolor="none", **options)
     for text, (_, words) in zip(box.get_texts(), entries):
         text.set(text=words, **PLAIN)

@@ -58,7 +58,9 @@ def names(study: Study, estimates_initial: bool = True) -> list[str]:
         name: value if isinstance(value, str) else f"{value:.10g}"
         for name, value in request.initial.items()
     }
-    starts |= dict.fromkeys(system.zeroed, "0 (nothing observed depends on it)")
+    starts |= dict.fromkeys(
+        system.zeroed, "0" if request.events else "0 (nothing observed depends on it)"
+    )
     t0 = f"t0 = {problem.t0[0]:.10g}" if np.ptp(problem.t0) == 0 else "each series' first time"
     source = "estimated" if estimates_initial else "from the smoothed data"
     roles = {
@@ -74,9 +76,10 @@ def names(study: Study, estimates_initial: bool = True) -> list[str]:
     }
     lines = [f"{role}: {', '.join(members)}" for role, members in roles.items() if members]
     if problem.doses is not None:
+        doses, order = problem.doses, "a sample at a dose's time is taken before the dose"
+        count = ((doses.state >= 0) & (doses.numbers[..., 0] >= doses.window[..., 0])).sum()
         lines.append(
-            f"Doses: {(problem.doses.state >= 0).sum()}; a sample at a dose's "
-            "time is taken before the dose"
+            f"Doses: {count}; " + ("rows at one time act in order" if request.events else order)
         )
     return lines
 
@@ -90,7 +93,7 @@ def noise(fitted: Fitted) -> list[str]:
         line += f", weights {weights[c]}" if weights[c] else ""
         keys = {name: f"{name}({quantity.name})" for name in family.names}
         keys = {name: key for name, key in keys.items() if key in table}
-        plain = (family.gaussian or family.counts) and process is None
+        plain = (family.gaussian or family.counts) and not fitted.is_marginal
         line += f", of the size that sd({quantity.name}) gives" * (quantity.name in system.spreads)
         for name, key in keys.items():
             line += f", {name} = {figure(table[key][0]) if plain else _with_error(*table[key])}"
@@ -132,7 +135,11 @@ def _source(fitted: Fitted, c: int) -> str:
         return f"{model.families[c].names[-1]} estimated by maximum likelihood"
     if fitted.problem.process is not None:
         return "estimated with the process noise"
-    if not model.gaussian[c] or (fitted.problem.sides is not None and not model.spline):
+    if (
+        fitted.is_marginal
+        or not model.gaussian[c]
+        or (fitted.problem.sides is not None and not model.spline)
+    ):
         return "estimated by maximum likelihood"
     if model.spline:
         return "estimated about a natural spline with 3 degrees of freedom"
@@ -168,7 +175,11 @@ def correction_lines(fitted: Fitted) -> list[str]:
 
 def method_lines(fitted: Fitted) -> list[str]:
     settings, system = fitted.estimates.settings, fitted.system
-    lines = [f"{name}: {value}" for name, value in settings.items() if name != "Quadrature"]
+    lines = [
+        f"{name}: {value}"
+        for name, value in settings.items()
+        if name not in ("Quadrature", "Information")
+    ]
     if (optima := fitted.optima).tried > 1:
         lines.append(f"Search: {optima.starts[0]} of {optima.tried} starts reached this optimum.")
     if fitted.direct and (steps := ladder(system)).rung > 1:

@@ -22,6 +22,8 @@ _GUIDE = {"color": "0.6", "lw": 0.8}
 def residual_panels(fitted: Fitted) -> list[str]:
     """Their titles."""
     plane = ["Phase plane"] if len(fitted.system.states) > 1 else []
+    if fitted.problem.effects is not None:
+        plane = ["Against the typical curve", "Against the individual curve"]
     return ["Residuals by time", "Residuals by level", "Normal Q-Q", *plane]
 
 
@@ -29,7 +31,7 @@ def plot_residuals(fitted: Fitted, ax: Any = None) -> Any:
     system, problem, titles = fitted.system, fitted.problem, residual_panels(fitted)
     figure, axes = panels(len(titles), ax, size=(4.0, 3.1))
     by_time, by_level, by_rank = axes[:3]
-    levels, entries = problem.on_own_scale(fitted.means), []
+    levels, entries = problem.on_own_scale(fitted.typical.means), []
     for c, quantity in enumerate(system.observed):
         kept = np.isfinite(fitted.standardised[..., c])
         values = fitted.standardised[..., c][kept]
@@ -43,7 +45,7 @@ def plot_residuals(fitted: Fitted, ax: Any = None) -> Any:
     by_rank.axline((0, 0), slope=1, **_GUIDE)
     across = time_label(fitted.study), "fitted value", "normal quantile"
     for panel, x, title in zip(axes, across, titles):
-        label(panel, x, "standardised residual", title)
+        label(panel, x, "CWRES" if problem.effects else "standardised residual", title)
     round_ticks(by_time)
     shown = levels[np.isfinite(fitted.standardised)]
     logged = all(family.scale.name in LOGARITHMS for family in problem.noise.families)
@@ -51,9 +53,25 @@ def plot_residuals(fitted: Fitted, ax: Any = None) -> Any:
         log_axis(by_level, "x", shown.min(), shown.max())
     if len(entries) > 1:
         legend(figure if ax is None else by_time, entries)
-    if len(axes) > 3:
+    if problem.effects is not None:
+        for panel, source, title in zip(axes[3:], (fitted.typical, fitted), titles[3:]):
+            _against_predicted(panel, source, title)
+    elif len(axes) > 3:
         _phase_plane(axes[3], fitted, titles[3])
     return figure
+
+
+def _against_predicted(axes: Any, fitted: Fitted, title: str) -> None:
+    problem, kept = fitted.problem, np.isfinite(fitted.residuals)
+    predictions, values = problem.on_own_scale(fitted.means), problem.on_own_scale(problem.values)
+    for c in range(values.shape[2]):
+        points = (array[..., c][kept[..., c]] for array in (predictions, values))
+        axes.plot(*points, "o", color=f"C{c % 10}", ms=4, alpha=0.7, mew=0)
+    if len(both := np.append(predictions[kept], values[kept])):
+        axes.plot(*[[both.min(), both.max()]] * 2, **_GUIDE)
+        for which in "xy" if both.max() > WIDE * both.min() > 0 else "":
+            log_axis(axes, which, both.min(), both.max())
+    label(axes, "predicted", "observed", title)
 
 
 def _phase_plane(axes: Any, fitted: Fitted, title: str) -> None:

@@ -176,12 +176,15 @@ def plot_each(fitted: Fitted, chosen: Sequence[int], columns: int | None) -> Any
         len(chosen), None, columns, size=(2.1, 1.6) if len(chosen) > 6 else (3.6, 2.7)
     )
     names = [quantity.name for quantity in study.system.observed]
+    typical = curves(fitted.typical, False) if fitted.problem.effects else []
     for panel, s in zip(axes, chosen):
         entries = []
         for c, (times, values, _) in enumerate(drawn):
             draw_data(panel, study, s, c, f"C{c}" if len(names) > 1 else "0.15", size=3)
             entries.append((panel.plot(times[s], values[s], color=f"C{c}", lw=1.2)[0], names[c]))
-        failed = not fitted.estimates.converged[s]
+        for c, (times, values, _) in enumerate(typical):
+            dashed = panel.plot(times[s], values[s], "--", color=f"C{c}" if c else "0.5", lw=1)[0]
+        failed = not fitted.estimates.converged[s // fitted.problem.group]
         label(panel, title=study.groups.labels[s] + (" (failed)" if failed else ""))
         panel.title.set(color="firebrick" if failed else "black", fontsize="small")
         panel.tick_params(labelsize="x-small")
@@ -190,6 +193,12 @@ def plot_each(fitted: Fitted, chosen: Sequence[int], columns: int | None) -> Any
             _frame(panel, study, 0, s)
         elif s == chosen[0]:
             legend(panel, entries)
+    if typical:
+        legend(
+            figure,
+            [(entries[0][0], "individual"), (dashed, "typical")],
+            place="outside upper right",
+        )
     figure.suptitle(", ".join(study.groups.columns), fontsize="medium", **PLAIN)
     figure.supxlabel(time_label(study), **PLAIN)
     figure.supylabel(", ".join(names), **PLAIN)

@@ -17,7 +17,8 @@ from matplotlib.figure import Figure
 from .. import __version__
 from .._inference.fitted import Fitted
 from .diagnostics import plot_residuals, residual_panels
-from .plots import plot_fit
+from .plots import plot_each, plot_fit
+from .population import plot_effects, plot_vpc
 from .summary import fit_summary
 
 _STYLE = """
@@ -49,19 +50,24 @@ img { max-width: 100%; align-self: start }
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _LIBRARIES = ("numpy", "scipy", "pandas", "patsy", "statsmodels", "sympy")
+_INDIVIDUALS = 64
 _PANEL, _LONE_PANEL = (4.4, 3.2), (5.6, 3.9)  # inches, each shown as 100 pixels
 
 
 def _pictures(draw: Callable[[list[Any]], Any], descriptions: list[str]) -> str:
     """A picture for each panel, so that a narrow screen stacks them and does not shrink them."""
     size = _LONE_PANEL if len(descriptions) == 1 else _PANEL
-    figures, tags = [Figure(size, layout="constrained") for _ in descriptions], []
+    figures = [Figure(size, layout="constrained") for _ in descriptions]
     draw([figure.add_subplot() for figure in figures])
-    for figure, words in zip(figures, descriptions):
-        figure.savefig(buffer := io.BytesIO(), format="png", dpi=150)
-        source = "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
-        tags.append(f'<img alt="{html.escape(words)}" width="{100 * size[0]:.0f}" src="{source}">')
-    return f'<div class="pictures">{"".join(tags)}</div>'
+    return f'<div class="pictures">{"".join(map(_tag, figures, descriptions))}</div>'
+
+
+def _tag(figure: Figure, words: str) -> str:
+    figure.savefig(buffer := io.BytesIO(), format="png", dpi=150)
+    source = "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+    return (
+        f'<img alt="{html.escape(words)}" width="{100 * figure.get_figwidth():.0f}" src="{source}">'
+    )
 
 
 def _literal(value: Any) -> str:
@@ -104,6 +110,22 @@ def _tables(fitted: Fitted) -> str:
     )
 
 
+def _population(fitted: Fitted) -> str:
+    if fitted.problem.effects is None:
+        return ""
+    from matplotlib import pyplot
+
+    pages = {
+        "Individual fits": plot_each(fitted, range(min(fitted.problem.series, _INDIVIDUALS)), None),
+        "Random effects": plot_effects(fitted, None),
+        "Visual predictive check": plot_vpc(fitted),
+    }
+    parts = [f"<h2>{title}</h2>{_tag(figure, title)}" for title, figure in pages.items()]
+    for figure in pages.values():
+        pyplot.close(figure)
+    return "\n".join(parts)
+
+
 def page(fitted: Fitted, notes: list[str]) -> str:
     versions = [f"odeformula {__version__}", f"Python {platform.python_version()}"]
     versions += [f"{name} {metadata.version(name)}" for name in _LIBRARIES]
@@ -122,6 +144,7 @@ def page(fitted: Fitted, notes: list[str]) -> str:
 {_pictures(partial(plot_fit, fitted), curves)}
 <h2>Diagnostics</h2>
 {_pictures(partial(plot_residuals, fitted), residual_panels(fitted))}
+{_population(fitted)}
 <h2>To repeat it</h2>
 <p>{_tables(fitted)}</p>
 <pre>{html.escape(_call(fitted))}</pre>

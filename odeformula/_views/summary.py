@@ -12,6 +12,7 @@ from .._inference.bootstrap import Replicates
 from .._inference.fitted import Fitted
 from .._types import Array
 from . import description
+from . import population_summary as population
 from .document import Document, Table, figure
 
 _LONGEST_LIST = 24  # characters of observed names that the top table has room for
@@ -37,6 +38,9 @@ def _settings(fitted: Fitted) -> dict[str, object]:
     observed = [family.scale.label(q.name) for q, family in zip(study.system.observed, families)]
     fits_line = len(observed) == 1 or len(", ".join(observed)) <= _LONGEST_LIST
     covariance = "delta method" if fitted.direct else fitted.sandwich or "nonrobust"
+    if fitted.problem.effects is not None:
+        robust = fitted.recipe.options.get("cov_type") in ("sandwich", "cluster")
+        covariance = "sandwich" if robust else f"{estimates.settings['Information']} information"
     settings = {
         "Dep. Variable": ", ".join(observed) if fits_line else f"{len(observed)} observed names",
         "Time": description.time_label(study),
@@ -57,14 +61,21 @@ def _statistics(fitted: Fitted) -> dict[str, object]:
         "Known Values at t0": problem.given.sum(),
     }
     shown: dict[str, object] = {"No. Observations": problem.counts.sum()}
+    if problem.effects is not None:
+        shown["No. Subjects"], counts["Blank Cells"] = problem.effects.count, 0
+        counts["No. Series"] *= problem.series > problem.effects.count
+    counts["Blank Cells"] *= not study.request.events
     shown |= {name: count for name, count in counts.items() if count}
     shown["Df Residuals"] = fitted.df_resid[0]
-    if (
-        problem.noise.gaussian.all() and problem.process is None
-    ):  # a sum of squares says little about counts
+    if problem.noise.gaussian.all() and not fitted.is_marginal:  # else it says little
         shown["SSR (solved curve)"] = figure(fitted.ssr[0])
     if not fitted.direct:  # a direct fit does not maximise the likelihood, so these would mislead
         criteria = {"Log-Likelihood": fitted.llf, "AIC": fitted.aic, "BIC": fitted.bic}
+        if problem.effects is not None:
+            criteria |= {
+                "-2 log L": -2 * fitted.llf,
+                "OFV (NONMEM)": population.objective_value(fitted),
+            }
         shown |= {name: f"{values[0]:.3f}" for name, values in criteria.items()}
     return shown
 
@@ -93,6 +104,7 @@ def fit_summary(fitted: Fitted, notes: list[str], alpha: float) -> Document:
     roles = description.names(study, not fitted.method.smooths)
     sections = {
         "Model": description.equations(study) + roles,
+        "Random effects": population.lines(fitted),
         "Noise": description.noise(fitted),
         "Priors": description.priors(fitted),
         "Corrections": description.correction_lines(fitted),
@@ -102,7 +114,11 @@ def fit_summary(fitted: Fitted, notes: list[str], alpha: float) -> Document:
     return Document(
         "ODE Regression Results: "
         + ("Posterior mode" if fitted.problem.priors else fitted.method.title),
-        [_pairs(_settings(fitted), _statistics(fitted)), _estimates(fitted, alpha)],
+        [
+            _pairs(_settings(fitted), _statistics(fitted)),
+            _estimates(fitted, alpha),
+            *population.tables(fitted, alpha),
+        ],
         sections,
         "" if estimates.converged[0] else _FAILED,
     )

@@ -17,6 +17,8 @@ def start_obstacle(problem: Problem) -> str | None:
     system = problem.system
     if hidden := [s.name for i, s in enumerate(system.states) if i not in system.measured_by]:
         return f"it needs every state measured, and {listed(hidden)} is not"
+    if problem.resets is not None:
+        return "the event table has a reset or a steady state"
     if system.steps_move or problem.doses_move:
         return "a step or a dose depends on a parameter"
     if system.jumps_with_state and any(
@@ -45,6 +47,7 @@ def obstacle(problem: Problem) -> str | None:
         return f"the initial value of {listed(held)} holds something estimated"
     extras = {
         "`process` noise": problem.process,
+        "random effects": problem.effects,
         "`priors`": problem.priors,
         "sd() line": system.spreads,
     }

@@ -25,6 +25,7 @@ from ..iterative.local import FAULTS
 from ..iterative.objective import Shooting
 from ..iterative.optimiser import CONVERGED, UNSOLVABLE, Descent, Rule, minimise
 from ..iterative.starts import direct_guess, measured_states
+from ..iterative.variances import noise_errors
 from ..records import Estimates, NotUnique, Optima, blank_estimates, no_faults
 from .errors import covariance_at
 from .objective import Filtering, state_swings
@@ -140,12 +141,12 @@ def _finish(objective: Filtering, descent: Descent, cov_type: str | None, exact:
     openings = None if openings is None else np.pad(openings, ((0, 0), (0, 0), (n, 0)))
     values = smoothed_at(problem, unknowns, noise, quantities, problem.times, openings)[0]
     states = np.stack([s.transform.forward(values[..., i]) for i, s in enumerate(system.states)], 2)
-    noise_errors, errors = _errors(objective, point.unknowns, variances)
+    of_noise, errors = _errors(objective, point.unknowns, variances)
     faults = no_faults(problem.fits)
     estimates = Estimates(
         unknowns, covariance, noise, clustered, faults, faults.copy(),
         problem.on_noise_scale(values[..., n:])[0], states,
-        noise_errors=noise_errors, process=np.stack([sizes, errors], axis=1),
+        noise_errors=of_noise, process=np.stack([sizes, errors], axis=1),
     )  # fmt: skip
     lost = objective.is_lost(point.unknowns, point.states) & (descent.status != CONVERGED)
     estimates = estimates.failing(lost, FitError(_NO_MAXIMUM))
@@ -160,9 +161,7 @@ def _errors(objective: Filtering, vector: Array, variances: Array) -> tuple[Arra
     model, first = objective.problem.noise, objective.problem.shared
     shares = (np.sqrt(variances) / vector)[:, first:]
     noise, sizes = objective.parts(vector)
-    noise_errors, errors = np.full(noise.shape, np.nan), np.full(sizes.shape, np.nan)
-    for k, member in enumerate(model.members > 0):
-        noise_errors[:, member] = noise[:, member] * shares[:, k, None] / objective.powers[k]
+    errors = np.full(sizes.shape, np.nan)
     free = list(objective.process.free)
     errors[:, free] = sizes[:, free] * shares[:, model.count :] / 2
-    return noise_errors, errors
+    return noise_errors(model, noise, shares), errors

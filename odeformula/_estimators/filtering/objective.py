@@ -1,8 +1,7 @@
 """The filter's likelihood as an objective, with derivatives by central differences.
 
-Its vector holds the shared coefficients and then the variances that are estimated, of the
-measurements and of the process. As variances they can reach 0, and leave it again. The free initial
-states are integrated out, about their best values, which a point keeps as its `states`.
+Its vector holds the shared coefficients, then the variances of the measurements and of the process.
+The free initial states are integrated out, about their best values: a point's `states`.
 """
 
 from __future__ import annotations
@@ -11,32 +10,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._observations.problem import Priors, Problem, Process
+from ..._observations.problem import Problem, Process
 from ..._solver.filter.run import Pass, filtered
 from ..._solver.timetable import Timetable
 from ..._stacks import join, per_fit, per_series, put, take, take_each
 from ..._types import Array
 from .. import likelihood
-from ..iterative.layout import Layout, knees
+from ..iterative.layout import Layout
 from ..iterative.objective import Objective, Point
-from ..iterative.quadratic import Quadratic
+from ..iterative.variances import KNEE, DenseLayout, as_noise, as_variances, vector_space
 
 _PASSES, _SETTLED = 25, 1e-3  # for the initial states; and their last step, in standard errors
 _LOST = 300.0  # times a state's size: with such an error, its initial value is not determined
 _DIFFUSE = 1e12  # times its noise's: a forecast with such a variance is none
 _FIRST, _LONGEST, _NUDGE = 1e-5, 1e-3, 0.01  # differences: of the value, and of its standard error
 _RESOLUTION = 2e-4
-_KNEE = 1e-2  # of a variance's usual size: below this it moves by amounts
 _CELLS = 2_000_000  # times × states², filtered at once
-
-
-@dataclass(frozen=True)
-class DenseLayout(Layout):
-    """For derivatives that are already in the unknowns."""
-
-    def quadratic(self, point: Point) -> Quadratic:
-        slopes = np.where(self.logs, np.hypot(point.unknowns, self.units), self.units)
-        return self._with_priors(point.unknowns, point.gradient, point.information, slopes)
 
 
 @dataclass(frozen=True)
@@ -55,7 +44,7 @@ class Filtering(Objective):
         floors, table = likelihood.floors(problem), Timetable.of(problem)
         found = cls(problem, floors, noise, table, problem.own(unknowns), scales, unknowns)
         rough = np.maximum(noise, 0.1 * likelihood.first_noise(problem))
-        usual = _KNEE * found.vector(0 * unknowns, rough, 0.03 * state_swings(problem, states))
+        usual = KNEE * found.vector(0 * unknowns, rough, 0.03 * state_swings(problem, states))
         return replace(found, usual=usual)
 
     @property
@@ -63,52 +52,25 @@ class Filtering(Objective):
         assert self.problem.process is not None
         return self.problem.process
 
-    @property
-    def powers(self) -> Array:
-        """(K,) that turn the noise parameters into variances, as a dispersion is already."""
-        model = self.problem.noise
-        counts = np.array([family.counts for family in model.families])
-        return np.where((model.members.sum(axis=2) @ counts) > 0, 1.0, 2.0)
-
     def vector(self, unknowns: Array, noise: Array, sizes: Array) -> Array:
-        members = self.problem.noise.members
-        values = np.einsum("ack,fck->fa", members, np.nan_to_num(noise)) / members.sum(axis=(1, 2))
         shared, sizes = unknowns[:, : self.problem.shared], sizes[:, list(self.process.free)]
-        return np.hstack([shared, values**self.powers, sizes**2])
+        return np.hstack([shared, as_variances(self.problem.noise, noise), sizes**2])
 
     def parts(self, vector: Array) -> tuple[Array, Array]:
         """The noise parameters (F, c, k), and the sizes (F, noisy states) of the process noise."""
         model, first, sizes = self.problem.noise, self.problem.shared, self.process.sizes.copy()
-        values = vector[:, first : first + model.count] ** (1 / self.powers)
         sizes[:, list(self.process.free)] = np.sqrt(vector[:, first + model.count :])
-        return np.where(
-            model.free, np.einsum("ack,fa->fck", model.members, values), self.noise
-        ), sizes
+        return as_noise(model, vector[:, first : first + model.count], self.noise), sizes
 
     @property
     def space(self) -> Problem:
-        """The problem, with the vector's bounds and priors."""
-        problem, first, sizes = (
-            self.problem,
-            self.problem.shared,
-            np.zeros(self.process.sizes.shape),
-        )
+        problem, sizes = self.problem, np.zeros(self.process.sizes.shape)
         lower = self.vector(problem.lower, likelihood.least_noise(problem, self.floors), sizes)
-        upper = np.full(lower.shape, np.inf)
-        upper[:, :first], more = problem.upper[:, :first], ((0, 0), (0, lower.shape[1] - first))
-        priors = problem.priors and Priors(
-            *(
-                np.pad(array[:, :first], more, constant_values=blank)
-                for array, blank in zip(vars(problem.priors).values(), (0, np.inf, 0))
-            )
-        )
-        return replace(problem, lower=lower, upper=upper, priors=priors)
+        lower = lower[:, problem.shared :]
+        return vector_space(problem, lower, np.full(lower.shape, np.inf))
 
     def layout(self, start: Array) -> Layout:
-        space, sizes = self.space, np.where(start != 0, np.abs(start), 1.0)
-        logs = space.lower >= 0
-        units = np.where(self.usual > 0, self.usual, np.where(logs, knees(space, sizes), sizes))
-        return DenseLayout.of(space, logs, units)
+        return DenseLayout.about(self.space, start, self.usual)
 
     def once(self, vector: Array, own: Array) -> Pass:
         noise, sizes = self.parts(vector)

@@ -97,6 +97,15 @@ class Layout(Stacked):
             count, gradient = shared.shape[1], gradient + pull
             shared = shared + information[:, :count, None] * np.eye(count)
             own = own + information[:, count:].reshape(*own.shape[:2], 1) * np.eye(own.shape[1])
+        if self.problem.pull is not None:  # on the shared unknowns, and those of a lone series
+            pull, roots = self.problem.pull.terms(unknowns)
+            first, mine = roots[:, : shared.shape[1], None], roots[:, shared.shape[1] :, None]
+            gradient, shared = gradient + pull, shared + first * first.swapaxes(1, 2)
+            if mine.any():
+                between, own = (
+                    between + mine * first.swapaxes(1, 2),
+                    own + mine * mine.swapaxes(1, 2),
+                )
         return Quadratic.of(gradient, shared, between, own, slopes)
 
 

@@ -94,13 +94,7 @@ class Shooting(Objective):
         value = likelihood.costs(problem, means, noise).sum(axis=1) + problem.penalty(unknowns)
         gradient, information, resolution = np.empty((3, problem.series, 0))
         if jacobian is not None:
-            first, curvature = likelihood.slopes(problem, means, noise)
-            gradient, information = products(problem, jacobian, first, curvature)
-            if spreads is not None:
-                more = products(
-                    problem, spreads, *likelihood.deviation_slopes(problem, means, noise)
-                )
-                gradient, information = gradient + more[0], information + more[1]
+            gradient, information, curvature = derivatives(problem, means, jacobian, spreads, noise)
             value = value + 0 * per_fit(
                 information.sum(axis=(1, 2)) + gradient.sum(axis=1), len(value)
             )
@@ -136,6 +130,18 @@ class Shooting(Objective):
         sizes = np.where(counts & problem.measured, means**2, sizes) if any(counts) else sizes
         squares = per_fit((curvature * sizes).sum(axis=(1, 2)), problem.fits)
         return np.asarray(_GLOBAL_ERROR * self.rtol * np.sqrt(squares))
+
+
+def derivatives(
+    problem: Problem, means: Array, jacobian: Array, spreads: Array | None, noise: Array
+) -> tuple[Array, Array, Array]:
+    """Each series' gradient (S, m) and information (S, m, m), and that on each cell's mean."""
+    first, curvature = likelihood.slopes(problem, means, noise)
+    gradient, information = products(problem, jacobian, first, curvature)
+    if spreads is not None:
+        more = products(problem, spreads, *likelihood.deviation_slopes(problem, means, noise))
+        gradient, information = gradient + more[0], information + more[1]
+    return gradient, information, curvature
 
 
 def products(

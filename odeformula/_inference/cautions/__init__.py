@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._errors import Caution
 from ..fitted import Fitted
-from . import direct, identifiability, intervals, model, noise, residuals, series, signs
+from . import direct, effects, identifiability, intervals, model, noise, residuals, series, signs
 
 _CHECKS = (
     model.failure,
@@ -16,6 +16,8 @@ _CHECKS = (
     model.floored,
     noise.at_zero,
     noise.only_prior,
+    effects.boundary,
+    effects.shrunk,
     identifiability.flat,
     identifiability.weak,
     intervals.lopsided,

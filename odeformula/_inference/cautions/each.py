@@ -27,7 +27,9 @@ def messages(fitted: Fitted) -> list[str]:
     """For each fit, why it failed or what to beware of; empty if there is nothing."""
     estimates = fitted.estimates
     lines = np.full(fitted.problem.fits, "", dtype=object)
-    lines[[found is not None and len(found.rivals) > 0 for found in estimates.optima]] = _RIVALS
+    lines[
+        [found is not None and len(found.rivals(fitted.problem)) > 0 for found in estimates.optima]
+    ] = _RIVALS
     solved = estimates.converged & ~np.isnan(fitted.ssr)
     replaced = np.array(fitted.replaced, dtype=object)
     direct = solved & (replaced == "")

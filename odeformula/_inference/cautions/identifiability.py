@@ -55,7 +55,7 @@ def _determined(fitted: Fitted, loose: Array) -> list[str]:
     covariance = fitted.estimates.covariance
     count = fitted.count if fitted.problem.group == 1 else fitted.problem.shared
     chosen = np.flatnonzero(loose[:count])
-    if not 2 <= len(chosen) <= _MOST_LOOSE:
+    if fitted.problem.effects or not 2 <= len(chosen) <= _MOST_LOOSE:
         return []
     units = covariance.units[0, chosen]
     _, sizes, vectors = np.linalg.svd(
@@ -176,7 +176,12 @@ def _shares(fitted: Fitted) -> Array:
 def _matters(fitted: Fitted, place: int) -> bool:
     """Whether a parameter's interval alone would move the curve; else it is well known to be 0."""
     best, problem = fitted.optimum or fitted, fitted.problem
-    if best.anchors is not None or not best.has_curve or problem.process or problem.system.spreads:
+    if (
+        best.anchors is not None
+        or not best.has_curve
+        or fitted.is_marginal
+        or problem.system.spreads
+    ):
         return True
     slopes = best.jacobian[..., list(fitted.system.parameters).index(fitted.names[place])]
     reach = (best.critical(0.05)[0] * fitted.errors[0, place]) ** 2
@@ -244,7 +249,7 @@ def _sharp_pairs(fitted: Fitted, places: list[int]) -> list[str]:
 
 
 def rivals(fitted: Fitted) -> list[Caution]:
-    others = fitted.optima.rivals
+    others = fitted.optima.rivals(fitted.problem)
     if not len(others) or not fitted.estimates.converged[0]:
         return []
     # A descent that stopped inside this optimum's own intervals has found nothing new.
@@ -255,13 +260,20 @@ def rivals(fitted: Fitted) -> list[Caution]:
         "(" + ", ".join(f"{n} = {v:.4g}" for n, v in list(zip(fitted.names, other))[:8]) + ")"
         for other in others[:2]
     ]
+    deficits = fitted.optima.deficits[1:]
+    gap = deficits[np.nanargmin(deficits)] if fitted.problem.effects else 0.0
+    why = (
+        f" Its log-likelihood is {abs(gap):.1f} {'higher' if gap < 0 else 'lower'}."
+        + " This one is given because its dosed state empties faster: absorption before "
+        "elimination." * bool(gap < 0)
+    ) * bool(fitted.problem.effects)
     return [
         Caution(
             "another_optimum",
             fitted.names,
             "Another optimum, distinct from this one, fits about equally well: "
-            f"{' and '.join(shown)}. The standard errors describe this one only. Choose between "
-            "them with `bounds`.",
+            f"{' and '.join(shown)}.{why} The standard errors describe this one only. Choose "
+            "between them with `bounds`.",
         )
     ]
 

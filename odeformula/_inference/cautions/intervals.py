@@ -29,7 +29,7 @@ def _shares(fitted: Fitted) -> Array:
     problem, estimates = fitted.problem, fitted.estimates
     found, critical = np.full((2, problem.unknowns), np.nan), cutoff(fitted, 0.05)
     plain = not (fitted.direct or estimates.clustered[0] or fitted.is_exact)
-    plain &= not (fitted.sandwich or problem.process)
+    plain &= not (fitted.sandwich or fitted.is_marginal)
     if not (plain and estimates.converged[0] and fitted.anchors is None):
         return found
     count = min(problem.unknowns if problem.group == 1 else problem.shared, _MOST)

@@ -217,7 +217,7 @@ def assumptions(fitted: Fitted) -> list[Caution]:
     asked = fitted.recipe.options.get("cov_type")
     if (
         problem.shared
-        and not fitted.estimates.clustered[0]
+        and not (fitted.estimates.clustered[0] or problem.effects)
         and (asked == "cluster" or (asked is None and problem.group >= ENOUGH_SERIES))
     ):
         notes.append(

@@ -55,7 +55,7 @@ class Channel:
 def judged(fitted: Fitted) -> list[int]:
     """The observed names that have enough residuals, and more in them than rounding."""
     floors, kept = likelihood.floors(fitted.problem)[0], np.isfinite(fitted.standardised)
-    if fitted.problem.process is not None:
+    if fitted.is_marginal:
         return np.flatnonzero(kept.sum(axis=(0, 1)) >= _FEWEST).tolist()
     largest = np.sqrt(
         likelihood.squares(fitted.problem, fitted.means) / fitted.problem.counts.clip(1)
@@ -101,7 +101,7 @@ def _leverages(fitted: Fitted) -> Array:
     problem = fitted.problem
     average = min(problem.unknowns / problem.counts.sum(), _MOST_LEVERAGE)
     unsuited = fitted.direct or fitted.estimates.clustered[0] or fitted.anchors is not None
-    if average < _SLIGHT_LEVERAGE or unsuited or problem.process or fitted.sandwich:
+    if average < _SLIGHT_LEVERAGE or unsuited or fitted.is_marginal or fitted.sandwich:
         return np.full(problem.values.shape, average)
     curvature = likelihood.slopes(problem, fitted.means, fitted.estimates.noise)[1]
     slopes = problem.in_unknowns(fitted.jacobian, fitted.estimates.unknowns)
@@ -132,6 +132,12 @@ def _misfit(fitted: Fitted, best: Fitted, channel: Channel) -> str:
         return (
             f"The one-step prediction errors of {name} are correlated in time ({correlation:.2f}), "
             f"so the standard errors may not hold. Other states may need process noise. {lacking}"
+        )
+    if best.problem.effects is not None:
+        return (
+            f"The conditional weighted residuals of {name} are correlated in time "
+            f"({correlation:.2f}), so the standard errors may not hold. Another parameter may need "
+            f"a random effect. {lacking}"
         )
     if fitted.sandwich == "HAC" and correlation <= _SYSTEMATIC:
         return ""

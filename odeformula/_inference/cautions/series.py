@@ -20,13 +20,14 @@ def disagreement(fitted: Fitted) -> list[Caution]:
     problem = fitted.problem
     if problem.group < 2 or not problem.shared or fitted.estimates.clustered[0]:
         return []
-    if problem.process is not None:  # the test is of a solved curve
+    if fitted.is_marginal:  # the test is of a solved curve
         return []
     best = fitted.optimum or fitted
     if problem.values.size * problem.shared > _MOST_CELLS or not judged(best):
         return []
     if not (chance := _chance_of_agreement(best)) < 2 * LEVEL:
         return []
+    example = [*problem.system.named, "k"][0]
     few = f"With fewer than {ENOUGH_SERIES} series they are not clustered. "
     return [
         Caution(
@@ -34,7 +35,8 @@ def disagreement(fitted: Fitted) -> list[Caution]:
             fitted.study.coefficients,
             f"The series disagree beyond the noise ({_shown(chance)}), so the shared parameters' "
             f"standard errors may be too small. {few if problem.group < ENOUGH_SERIES else ''}"
-            "Compare the series with fit_each(), or add a covariate.",
+            "Compare the series with fit_each(), add a covariate, or give a parameter a random "
+            f"effect, (1 | group): {example} ~ 1 + (1 | {fitted.study.groups.columns[0]}).",
         )
     ]
 

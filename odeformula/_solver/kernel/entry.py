@@ -7,6 +7,7 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from .base import DEEPEST, OPTIONS, RISEN, RTOL, Code, Work, copy, fill, pasted
 _INLINE_WORK = 3e7  # numbers moved by steps, about a tenth of a second, before a thread takes over
 _EXPECTED = 1e-4  # of the least amount at the start: the size expected of a state that starts at 0
 _FAINT = 1e-4  # of that: a state that stays smaller is solved again, at its own size
+_SHARE = 16  # series: fewer are not worth a thread
 _LOCK = threading.Lock()
 _loaded: list[Any] = []
 
@@ -31,7 +33,7 @@ class Batch(NamedTuple):
     t0: Array  # (S,)
     times: Array  # (S, M) in order
     codes: Array  # (S, K, 5), as in `Timetable`
-    numbers: Array  # (S, K, 3)
+    numbers: Array  # (S, K, 5)
     terms: Array  # (S, any, 1 + m)
     slots: Array  # (S, those that the caller fills)
     start: Array  # (S, n + n·m)
@@ -149,22 +151,42 @@ def _compiled(function: Any, arguments: tuple[Any, ...]) -> Any:
         return njit(**options)(function).compile(signature)
 
 
-def solve_batch(code: Code, batch: Batch) -> None:
-    """Fill `batch.out`. Long work moves to a thread, so that this one can hear Ctrl-C."""
+def _memory(batch: Batch) -> tuple[Array, ...]:
     n, length, events = len(batch.depths), batch.start.shape[1], batch.codes.shape[1]
     shapes = (4, length), (9, length), (2, batch.spare), (3, 2 * n + 10), (5, n), (n, n), events
-    memory, stop = (*map(np.zeros, shapes), np.zeros(events, np.int64)), np.zeros(1, np.int64)
+    return (*map(np.zeros, shapes), np.zeros(events, np.int64))
+
+
+def solve_batch(code: Code, batch: Batch, threads: int = 1) -> None:
+    """Fill `batch.out`. Long work moves to other threads, so that this one can hear Ctrl-C."""
+    memory, stop, count = _memory(batch), np.zeros(1, np.int64), len(batch.t0)
     with _LOCK:
         if not _loaded:
             _loaded.append(_compiled(_define(sources_digest()), (code, batch, memory, 0, 0, stop)))
     cost = batch.start.shape[1] * (1 + len(batch.depths) // 8) + batch.spare + 30
-    first = _loaded[0](code, batch, memory, 0, int(_INLINE_WORK / cost), stop)
-    if first < len(batch.t0):
-        with ThreadPoolExecutor(1) as pool:
-            try:
-                rest = pool.submit(_loaded[0], code, batch, memory, first, 2**62, stop)
-                while not rest.done():
-                    wait([rest], 0.2)  # on Windows a wait with no end is deaf to Ctrl-C
-                rest.result()
-            finally:
-                stop[0] = 1
+    first, threads = 0, max(min(threads, count // _SHARE), 1)
+    if threads == 1:
+        first = _loaded[0](code, batch, memory, 0, int(_INLINE_WORK / cost), stop)
+    if first == count:
+        return
+    ends = np.linspace(first, count, threads + 1).astype(int).tolist()
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            parts = [
+                pool.submit(
+                    _loaded[0],
+                    code,
+                    batch._replace(t0=batch.t0[:b]),
+                    _memory(batch),
+                    a,
+                    2**62,
+                    stop,
+                )
+                for a, b in pairwise(ends)
+            ]
+            while wait(parts, 0.2).not_done:  # on Windows a wait with no end is deaf to Ctrl-C
+                pass
+            for part in parts:
+                part.result()
+        finally:
+            stop[0] = 1

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from ..._observations.problem import AMOUNT, DURATION, TIME
 from ..._types import Array
-from ..timetable import BOLUS, END, INPUT, KIND, SWITCH, TARGET
+from ..timetable import BOLUS, END, INPUT, KIND, RESET, SWITCH, TARGET
 from .base import NOW, ORIGIN, SUNK, Code, Work, add, call, compiled, copy, fill, pasted, slopes_of
 
 
@@ -23,45 +23,58 @@ def _shift(code: Code, work: Work, delay: Array, sign: float) -> None:
 
 
 @compiled
+def _field(codes: Array, numbers: Array, terms: Array, field: int) -> float:
+    return float(numbers[field] * terms[codes[field], 0] if codes[field] else numbers[field])
+
+
+@compiled
+def due_at(codes: Array, numbers: Array, terms: Array) -> float:
+    time = float(numbers[TIME] + terms[codes[TIME], 0])
+    return time + _field(codes, numbers, terms, DURATION) if codes[KIND] == END else time
+
+
+@compiled
 def act(
     code: Code, work: Work, codes: Array, numbers: Array, terms: Array, running: Array, late: bool
 ) -> bool:
     """Carry out one event, and say whether that could be done.
 
     `terms` (any, 1 + m) are the expressions that `codes` points at, with their gradients, and
-    `running` counts each state's infusions. An event that is `late` was due before t0.
+    `running` counts each state's infusions. An event that is `late` was due before t0, or
+    before its window.
     """
     kind, target, y, slots = codes[KIND], codes[TARGET], work.y, work.slots
-    amount = numbers[AMOUNT] + terms[codes[AMOUNT], 0]
-    duration = numbers[DURATION] + terms[codes[DURATION], 0]
+    amount = _field(codes, numbers, terms, AMOUNT)
+    duration = _field(codes, numbers, terms, DURATION)
     delay, moves = (
         work.trial[: work.m],
         not late and codes[TIME] + (kind == END) * codes[DURATION] > 0,
     )
     if moves:
         copy(terms[codes[TIME], 1:], delay)
-        add(1.0 * (kind == END), terms[codes[DURATION], 1:], delay)
+        add(numbers[DURATION] * (kind == END), terms[codes[DURATION], 1:], delay)
         _shift(code, work, delay, 1.0)
     if kind == SWITCH:
         slots[target] = amount > 0
     elif kind == INPUT:
         slots[target], slots[target + 1], slots[target + 2] = amount, duration, numbers[TIME]
+    elif kind == RESET:
+        y[target], running[target] = terms[codes[AMOUNT], 0], 0.0
+        copy(terms[codes[AMOUNT], 1:], slopes_of(work, y, target))
     elif kind == BOLUS:
         slots[code.amount], out, row = amount, work.out, slopes_of(work, y, target)
         call(code.prepare, 0.0, y, slots, out)
         call(code.bolus, 0.0, y, slots, out)
-        y[target] = out[3 * target]
+        y[target], reach = out[3 * target], out[3 * target + 2] * numbers[AMOUNT]
         for c in range(work.m):
-            row[c] = (
-                row[c] * out[3 * target + 1] + out[3 * target + 2] * terms[codes[AMOUNT], c + 1]
-            )
+            row[c] = row[c] * out[3 * target + 1] + reach * terms[codes[AMOUNT], c + 1]
     else:
         if not duration > 0:
             return False
         way, row = -1.0 if kind == END else 1.0, slopes_of(work, y, target)
         y[target] += way * amount / duration
-        add(way / duration, terms[codes[AMOUNT], 1:], row)
-        add(-way * amount / duration**2, terms[codes[DURATION], 1:], row)
+        add(way * numbers[AMOUNT] / duration, terms[codes[AMOUNT], 1:], row)
+        add(-way * amount * numbers[DURATION] / duration**2, terms[codes[DURATION], 1:], row)
         running[target] += way
         if running[target] == 0:  # else what rounding left would go on flowing
             y[target] = 0.0

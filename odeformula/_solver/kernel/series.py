@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._observations.problem import DURATION, TIME
 from ..._types import Array
-from ..timetable import END, KIND
+from ..timetable import BOLUS, KIND, SINCE, UNTIL
 from . import explicit, jumps, stiff
 from .base import (
     AFLOAT,
@@ -46,6 +45,7 @@ _PATIENCE, _RELAXATION = 32, 1e3
 _SHORTEST = 1e-15  # of the time since the last jump: such a step is lost in rounding
 _BACK = 100  # times its depth: a state that has risen so far shows the errors that it had below
 _AFTER = 1e-30  # of a stretch: where it starts if a rate is infinite at its first moment
+_FIRST = 1e-4  # of a stretch: a row that comes sooner does not shorten the first step
 _OVERFLOW = 1e150
 _PROBES = 4  # times in each step at which the thresholds are looked at
 
@@ -89,7 +89,8 @@ def run(code: Code, work: Work, series: Series, steps: int, stop: Array) -> int:
             return steps
         while event < events and due[order[event]] <= now:
             e, event = order[event], event + 1
-            late, codes, numbers = due[e] < now, series.codes[e], series.numbers[e]
+            codes, numbers = series.codes[e], series.numbers[e]
+            late = jumps.due_at(codes, numbers, series.terms) < now
             if not jumps.act(code, work, codes, numbers, series.terms, series.running, late):
                 return steps
         until = times[row] if len(series.guide) else times[-1]
@@ -99,7 +100,7 @@ def run(code: Code, work: Work, series: Series, steps: int, stop: Array) -> int:
             clock[NOW] = _AFTER * end
             explicit.start(code, work)
         if clock[STEP] == 0:
-            clock[STEP] = 0.01 * min(end, times[row] - now)
+            clock[STEP] = 0.01 * min(end, max(times[row] - now, _FIRST * end))
         while clock[NOW] < end and crossed < 0:
             steps, waited, clock[STEP] = steps - 1, waited + 1, min(clock[STEP], series.longest)
             if steps < 0 or stop[0] or not clock[STEP] > _SHORTEST * clock[NOW] + 1e-40 * end:
@@ -132,14 +133,14 @@ def run(code: Code, work: Work, series: Series, steps: int, stop: Array) -> int:
 
 @compiled
 def _sort_events(series: Series) -> int:
-    """Order the events that have a time, keeping the table's order at ties, and count them."""
+    """Order the events that fall in their windows, in the table's order at ties; count them."""
     due, order, count = series.due, series.order, 0
     for e in range(len(due)):
         codes, numbers = series.codes[e], series.numbers[e]
-        due[e] = numbers[TIME] + series.terms[codes[TIME], 0]
-        if codes[KIND] == END:
-            due[e] += numbers[DURATION] + series.terms[codes[DURATION], 0]
-        if abs(due[e]) < np.inf:
+        due[e] = jumps.due_at(codes, numbers, series.terms)
+        if due[e] < numbers[SINCE] and codes[KIND] != BOLUS:
+            due[e] = numbers[SINCE]
+        if numbers[SINCE] <= due[e] < numbers[UNTIL] and due[e] > -np.inf:
             place, count = count, count + 1
             while place and due[order[place - 1]] > due[e]:
                 order[place], place = order[place - 1], place - 1

@@ -1,0 +1,1 @@
+"""Random effects: the marginal likelihood by FOCE-I, or by adaptive quadrature."""

@@ -1,0 +1,82 @@
+"""The states after each reset: the initial ones, or the steady state of a repeated dose.
+
+With Φ the solve over one period, a steady state is a root of Φ(z) − z, found by Newton's method.
+Its slopes in the unknowns θ are (I − ∂Φ/∂z)⁻¹ ∂Φ/∂θ. Inputs are held at their values at the reset.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .._observations.conditions import dose_fields, knowns_at
+from .._observations.problem import DURATION, TIME, Problem
+from .._stacks import solve_each, take_each
+from .._types import Array
+
+Period = Callable[[Problem, Array, Array], tuple[Array, Array]]
+
+_STEPS, _SETTLED = 40, 1e-6  # and the last step's share of a state: its square is what is left
+_ROUNDING = 1e-9  # of a period
+
+
+def reset_states(problem: Problem, unknowns: Array, period: Period) -> Array:
+    """(S, R, n, 1 + m): each state and then its slopes; NaN where there is no steady state."""
+    assert problem.resets is not None
+    first, seeds = problem.initial_states(unknowns)
+    out = np.repeat(np.dstack([first, seeds])[:, None], problem.resets.times.shape[1], axis=1)
+    if (steady := problem.resets.periods > 0).any():
+        values = np.hstack([problem.parameters(unknowns), problem.own(unknowns)])
+        series, cycles = np.nonzero(steady)[0], _cycles(problem, steady)
+        out[steady] = _fixed_points(cycles, values[series], out[steady], period)
+    return out
+
+
+def _cycles(problem: Problem, steady: Array) -> Problem:
+    """One period of each steady state, as a series of its own."""
+    resets = problem.resets
+    assert resets is not None
+    start = resets.times[steady]
+    knowns = knowns_at(problem, np.where(steady, resets.times, problem.t0[:, None]))
+    doses = {
+        name: array.reshape(*steady.shape, -1, *array.shape[2:])[steady]
+        for name, array in vars(resets.regimens).items()
+        if isinstance(array, np.ndarray)
+    }
+    bare = replace(problem.head(0), inputs=[], doses=None, resets=None, openings=None)
+    return replace(
+        bare.flattened().pick(np.nonzero(steady)[0]),
+        t0=start,
+        times=np.column_stack([start, start + resets.periods[steady]]),
+        knowns=np.broadcast_to(knowns, (*steady.shape, knowns.shape[2]))[steady],
+        doses=replace(resets.regimens, **doses),  # type: ignore[arg-type]
+    )
+
+
+def _fixed_points(cycles: Problem, values: Array, initial: Array, period: Period) -> Array:
+    system, m, count = cycles.system, values.shape[1], cycles.series
+    # A running total has no steady state, and starts again.
+    live = np.flatnonzero([any(r.has(s.symbol) for r in system.rates) for s in system.states])
+    out, found, going = initial.copy(), np.zeros(count, dtype=bool), np.arange(count)
+    for _ in range(_STEPS):
+        some, mine = take_each(going, count, cycles, values)
+        after, slopes = (array[:, live] for array in period(some, mine, out[going, :, 0]))
+        now = out[going[:, None], live, 0]
+        right = np.dstack([after - now, slopes[..., :m]])
+        new = solve_each(np.eye(len(live)) - slopes[..., m + live], right)
+        settled = (np.abs(new[..., 0]) <= _SETTLED * np.abs(after).max(axis=1)[:, None]).all(1)
+        new[..., 0] += now
+        # A saturable rate has a false root below 0, where no amount can go.
+        wild = ~np.isfinite(new[..., 0]) | (new[..., 0] < -np.abs(after)) & (after >= 0)
+        new[..., 0] = np.where(wild.any(axis=1, keepdims=True), after, new[..., 0])
+        out[going[:, None], live], found[going] = new, settled
+        if not len(going := going[~settled & np.isfinite(after).all(axis=1)]):
+            break
+    assert cycles.doses is not None
+    fields = dose_fields(cycles, cycles.parameters(values))
+    ends = np.where(cycles.doses.state >= 0, fields[..., TIME] + fields[..., DURATION], np.inf)
+    # The earliest dose that the regimen holds must be over, or earlier ones would count too.
+    found &= ends.min(axis=1) <= cycles.t0 + _ROUNDING * np.ptp(cycles.times, axis=1)
+    return np.where(found[:, None, None], out, np.nan)

@@ -1,0 +1,159 @@
+"""Pictures of a population: its random effects, and a visual predictive check."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._errors import DataError
+from .._inference.batches import batch_sizes
+from .._inference.fitted import Fitted
+from .._inference.sampling import as_measured, replicated
+from .._observations.events import event_columns
+from .._observations.request import whole_number
+from .._types import Array
+from .._workers import seed_sequence
+from .canvas import WIDE, label, legend, log_axis, panels, round_ticks
+from .description import time_label
+
+_COVARIATES, _LEVELS = 5, 12  # drawn by default; and of a label, at most
+_PERCENTILES = (0.05, 0.5, 0.95)
+_IN_BIN = 15  # measurements, on average, at least
+_GUIDE = {"color": "0.6", "lw": 0.8}
+
+
+def _by_subject(fitted: Fitted, names: Sequence[str] | None) -> pd.DataFrame:
+    """Columns that have one value a subject."""
+    study, effects = fitted.study, fitted.require_effects("plot_effects()")
+    owners = study.by_row(np.broadcast_to(effects.subjects[:, None], study.rows.shape))
+    table = study.sheet.frame.groupby(owners)
+    steady = table.nunique().max() <= 1
+    if names is None:
+        taken = {
+            *study.subjects.columns,
+            study.clock.column,
+            *(q.column for q in study.system.observed),
+        }
+        taken |= set(event_columns(study.sheet).values()) if study.request.events else set()
+        first = table.first()
+        kinds = {c: first[c].nunique() for c in first if steady[c] and c not in taken}
+        return first[
+            [
+                c
+                for c, k in kinds.items()
+                if k > 1 and (k <= _LEVELS or first[c].dtype.kind in "fiu")
+            ][:_COVARIATES]
+        ]
+    columns = [study.sheet.find(name, "plot_effects()") for name in np.ravel(names)]
+    if varying := [column for column in columns if not steady[column]]:
+        raise DataError(f"{varying[0]!r} changes within a subject. Choose another column.")
+    return table.first()[columns]
+
+
+def plot_effects(fitted: Fitted, covariates: Sequence[str] | None) -> Any:
+    """A row for each effect: its normal quantiles, then a panel for each covariate."""
+    table, effects = _by_subject(fitted, covariates), fitted.require_effects("plot_effects()")
+    width, count = 1 + table.shape[1], effects.count
+    figure, axes = panels(width * len(effects.names), None, width, size=(2.7, 2.2))
+    quantiles, style = (
+        special.ndtri((np.arange(count) + 0.5) / count),
+        {"ms": 4, "mew": 0, "alpha": 0.7},
+    )
+    for i, (name, values) in enumerate(zip(effects.names, effects.by_subject.T)):
+        first, *others = axes[i * width : (i + 1) * width]
+        first.plot(quantiles, np.sort(values), "o", **style)
+        first.axline((0, 0), slope=np.sqrt(effects.covariance[0, i, i]), **_GUIDE)
+        label(first, "normal quantile", f"effect on {name}")
+        for panel, column in zip(others, table):
+            places = cells = table[column]
+            if cells.dtype.kind not in "fiu":
+                places, levels = pd.factorize(cells.astype(str), sort=True)
+                panel.set_xticks(range(len(levels)), levels, parse_math=False)
+                panel.set_xlim(-0.5, len(levels) - 0.5)
+            panel.axhline(0, **_GUIDE)
+            panel.plot(places, values, "o", **style)
+            panel.sharey(first)
+            label(panel, column)
+    return figure
+
+
+def _simulated(fitted: Fitted, replicates: int, seed: Any) -> Array:
+    """(replicates, S, N, c) on the data's own scale, blank and censored as the data is."""
+    problem, estimates, random = (
+        fitted.problem,
+        fitted.estimates,
+        np.random.default_rng(seed_sequence(seed)),
+    )
+    parts = [
+        as_measured(
+            problem,
+            replicated(problem, estimates.unknowns, fitted.means, estimates.noise, random, size),
+        ).values
+        for size in batch_sizes(replicates, problem, direct=True)
+    ]
+    return problem.on_own_scale(np.concatenate(parts)).reshape(replicates, *problem.values.shape)
+
+
+def _bins(times: Array, most: int) -> Array:
+    """Each time's bin. They hold about as many each, and equal times share one."""
+    count = max(min(most, len(times) // _IN_BIN), 1)
+    rounded = np.round(times / (np.abs(times).max() or 1), 9)
+    edges = (
+        np.unique(rounded)
+        if len(np.unique(rounded)) <= count + 3
+        else np.quantile(rounded, np.arange(count) / count)
+    )
+    return np.asarray(np.unique(np.searchsorted(edges, rounded, "right"), return_inverse=True)[1])
+
+
+def plot_vpc(
+    fitted: Fitted,
+    ax: Any = None,
+    replicates: int = 200,
+    bins: int = 8,
+    corrected: bool = False,
+    seed: Any = 0,
+) -> Any:
+    fitted.require_curve("plot_vpc()")
+    problem, observed = fitted.problem, fitted.system.observed
+    draws = _simulated(fitted, whole_number(replicates, "`replicates`", 20, 100_000), seed)
+    data, typical = (problem.on_own_scale(a) for a in (problem.values, fitted.typical.means))
+    figure, axes = panels(len(observed), ax)
+    for c, panel in enumerate(axes):
+        kept = problem.measured[..., c]
+        times, values = problem.times[kept], np.vstack([data[..., c][kept], draws[..., c][:, kept]])
+        places, centres, found = _bins(times, whole_number(bins, "`bins`", 1, 1000)), [], []
+        for mine in (places == k for k in range(places.max() + 1)):
+            if corrected:  # Bergstrand and others 2011, AAPS J. 13
+                own = typical[..., c][kept][mine]
+                values[:, mine] *= (
+                    np.median(own) / np.where(own > 0, own, np.median(own) or np.inf)
+                    if own.any()
+                    else 1
+                )
+            centres.append(np.median(times[mine]))
+            found.append(np.nanquantile(values[:, mine], _PERCENTILES, axis=1))
+        dots = panel.plot(times, values[0], "o", color="0.45", ms=2.5, mew=0, alpha=0.5)[0]
+        entries = {"data" + ", corrected to the typical curve" * corrected: dots}
+        for k, series in enumerate(np.transpose(found, (1, 2, 0))):
+            words, colour = ("median", "C1") if k == 1 else ("5th and 95th percentiles", "C0")
+            entries[words] = panel.plot(
+                centres, series[0], "-" if k == 1 else "--", color="0.1", lw=1.3
+            )[0]
+            band = np.quantile(series[1:], [0.025, 0.975], axis=0)
+            entries[f"{words}, simulated"] = panel.fill_between(
+                centres, *band, color=colour, alpha=0.3, lw=0
+            )
+        label(panel, time_label(fitted.study), observed[c].name)
+        round_ticks(panel)
+        if (low := values[0].min()) > 0 and (high := values[0].max()) > 3 * WIDE * low:
+            log_axis(panel, "y", low, high)
+            panel.set_ylim(low / 2, high * 2)
+    legend(
+        figure if ax is None else axes[0], [(handle, text) for text, handle in entries.items()], 3
+    )
+    return figure
