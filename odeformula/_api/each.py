@@ -27,8 +27,7 @@ def derive(fitted: Fitted, expression: Any, alpha: float, scale: Any) -> pd.Data
         plain = all(table.index.tolist() == [one] for one, table in zip(expression, tables))
         return pd.concat(tables, keys=None if plain else expression)
     with np.errstate(all="ignore"):
-        values, errors = derived.estimate(fitted, derived.read(fitted, expression))
-    reach = per_series(fitted.critical(alpha), len(values)) * errors
+        values, errors, reach = derived.estimate(fitted, derived.read(fitted, expression), alpha)
     if (~np.isfinite(values) & per_series(fitted.estimates.converged, len(values))).any():
         warn(f"{expression} has no finite value at the estimates of some series.")
     on = TRANSFORMS[one_of(scale, "`scale`", ("identity", "log", "logit"))]

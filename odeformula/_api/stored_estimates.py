@@ -33,7 +33,7 @@ _AGREEMENT = 1e-3  # relative; wide, for another machine rounds a near-singular 
 def encode_estimates(fitted: Fitted) -> dict[str, Any]:
     study, estimates, optima = fitted.study, fitted.estimates, fitted.optima
     unknowns, fault = estimates.unknowns[0], estimates.faults[0]
-    errors, process = estimates.noise_errors, estimates.process
+    errors, process, degrees = estimates.noise_errors, estimates.process, estimates.degrees
     rows = zip(optima.unknowns, encode_array(optima.deficits), optima.starts.tolist())
     found = [{"params": _by_name(study.names, u), "deficit": d, "starts": k} for u, d, k in rows]
     return {
@@ -46,6 +46,7 @@ def encode_estimates(fitted: Fitted) -> dict[str, Any]:
         "noise": _encode_noise(study, estimates.noise),
         "noise_bse": None if errors is None else _encode_noise(study, errors),
         "process": {} if process is None else _by_name(_driven(study), process[0].T),
+        "degrees": None if degrees is None else _by_name(study.names, degrees[0]),
         "population": _encode_population(fitted),
         "curve_start": _by_name(study.names[fitted.count :], unknowns[fitted.count :]),
         "optima": [] if estimates.optima[0] is None else found,
@@ -85,6 +86,7 @@ def decode_estimates(stored: dict[str, Any], study: Study, method: Method) -> Es
         noise=noise,
         noise_errors=decode_noise(stored["noise_bse"], study) if stored["noise_bse"] else None,
         process=in_order(stored["process"], _driven(study), 2).T[None] if problem.process else None,
+        degrees=in_order(stored["degrees"], study.names)[None] if problem.process else None,
         population=_decode_population(stored["population"], study),
         covariance=_decode_covariance(stored["covariance"], study),
         clustered=np.array([stored["covariance"]["clustered"] is True]),

@@ -170,6 +170,7 @@ class Estimates(Stacked):
     )
     replaced: Array | None = None  # (F,) None, or why "ml" took the place of the default direct fit
     population: Population | None = None
+    degrees: Array | None = None  # (F, unknowns) of freedom, where they differ between unknowns
 
     @property
     def converged(self) -> Array:
@@ -221,6 +222,7 @@ def blank_estimates(problem: Problem, error: OdeformulaError, solved: bool) -> E
         np.full(problem.values.shape, np.nan) if solved else None,
         np.full((*problem.times.shape, len(problem.system.states)), np.nan) if solved else None,
         population=population,
+        degrees=np.full(problem.lower.shape, np.inf) if problem.process else None,
         noise_errors=np.full((fits, *problem.noise.free.shape), np.nan) if apart else None,
         process=np.full((fits, 2, len(problem.process.states)), np.nan)
         if problem.process

@@ -74,15 +74,16 @@ def _gradient(problem: Problem, place: int | None = None) -> Array:
     return gradient
 
 
-def estimate(fitted: Fitted, derived: Derived) -> tuple[Array, Array]:
-    """The value and standard error (S,) in each series."""
+def estimate(fitted: Fitted, derived: Derived, alpha: float) -> tuple[Array, Array, Array]:
+    """The value, its standard error and the reach of its interval (S,) in each series."""
     value, slopes, outer = derived.parts(fitted.problem, fitted.estimates.unknowns, True)
     errors = standard_errors(fitted, slopes[:, None])[:, 0]
     if derived.particular:
         errors = _errors_across_series(fitted, derived, slopes, outer)
     for i, variance in derived.scatter.items():
         errors = np.sqrt(errors**2 + outer[:, i] ** 2 * variance())
-    return value, np.where(np.isfinite(value), errors, np.nan)
+    errors = np.where(np.isfinite(value), errors, np.nan)
+    return value, errors, fitted.critical_for(slopes, alpha) * errors
 
 
 def _errors_across_series(fitted: Fitted, derived: Derived, slopes: Array, outer: Array) -> Array:

@@ -30,7 +30,7 @@ def walk_derived(fitted: Fitted, text: str, alpha: float) -> tuple[Arm, Arm]:
     fitted.refuse_process("A profile of a derived quantity", "Use derive().")
     quantity, first = derived.read(typical, text), problem.shared
     with np.errstate(all="ignore"):
-        values, errors = derived.estimate(typical, quantity)
+        values, errors, _ = derived.estimate(typical, quantity, alpha)
         own = quantity(typical.problem, best.unknowns, True)[1][:, first:].any()
     if (
         not np.allclose(values, values[0], 1e-8, 0)

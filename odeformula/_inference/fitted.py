@@ -24,6 +24,7 @@ from .._observations.problem import Effects, Problem
 from .._observations.request import finite_number
 from .._observations.study import Study
 from .._solver.solve import RTOL, observe, solve, solved_means
+from .._stacks import per_series
 from .._system.noise import FAMILIES
 from .._system.system import System
 from .._types import Array
@@ -170,6 +171,8 @@ class Fitted:
         """(F, unknowns): what a prior adds to a variance is known exactly (Satterthwaite 1946)."""
         problem = self.problem
         degrees = np.repeat(self.degrees[:, None], problem.unknowns, axis=1)
+        if self.estimates.degrees is not None:
+            degrees = np.fmin(degrees, self.estimates.degrees)
         if problem.priors is None:
             return degrees
         with np.errstate(all="ignore"):
@@ -179,9 +182,22 @@ class Fitted:
             known[:, :first] = np.einsum("fij,fj->fi", covariance**2, precisions[:, :first])
             return np.fmax(degrees / (1 - known / self.errors**2).clip(0) ** 2, degrees)
 
+    def critical_for(self, slopes: Array, alpha: float) -> Array:
+        """(S,) for quantities with gradients (S, P + q), from the unknowns that weigh most."""
+        problem, usual = self.problem, per_series(self.critical(alpha), len(slopes))
+        if problem.priors is None and self.estimates.degrees is None:
+            return usual
+        errors, degrees = (
+            np.hstack([per_series(a[:, : problem.shared], len(slopes)), problem.own(a)])
+            for a in (self.errors, self.degrees_by_unknown)
+        )
+        weights = np.nan_to_num((slopes * errors) ** 2, posinf=0.0)
+        mixed = weights.sum(axis=1) / (weights / degrees).sum(axis=1)
+        return np.where(weights.any(axis=1), _critical(mixed, alpha), usual)
+
     def reaches(self, alpha: float) -> Array:
         """(F, unknowns) from each estimate to the end of its interval."""
-        if self.problem.priors is None:
+        if self.problem.priors is None and self.estimates.degrees is None:
             return self.critical(alpha)[:, None] * self.errors
         return _critical(self.degrees_by_unknown, alpha) * self.errors
 

@@ -53,7 +53,9 @@ def code_covariates(
         columns, matrix = coded(line.terms, line.right, (sheet, rows), like)
         _check_size(len(names) + len(columns), len(rows) * len(system.parameters), line)
         sizes = np.abs(matrix).max(axis=0)
-        if not like and (not sizes.all() or np.linalg.matrix_rank(matrix / sizes) < len(columns)):
+        if not (like or system.context.simulated) and (
+            not sizes.all() or np.linalg.matrix_rank(matrix / sizes) < len(columns)
+        ):
             raise line.right.error(
                 f"These covariates are collinear across the {len(rows)} series, so their effects "
                 "cannot be told apart. Drop a term, or tell the series apart with `groups`."

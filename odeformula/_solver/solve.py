@@ -75,7 +75,7 @@ def solve(
     from .kernel.entry import solve_batch  # this imports LLVM, which a direct fit may never need
 
     system, table = problem.system, timetable or Timetable.of(problem)
-    _, code, batch = prepared(problem, unknowns, slopes, rtol, steps, guide, table, None)
+    _field, code, batch = prepared(problem, unknowns, slopes, rtol, steps, guide, table, None)
     solve_batch(code, batch, threads)
     n, size, m, out = len(system.states), len(batch.depths), batch.units.shape[1], batch.out
     if table.terms:  # a dose with no time was passed over

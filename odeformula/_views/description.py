@@ -102,6 +102,9 @@ def noise(fitted: Fitted) -> list[str]:
         state = system.states[i]
         size = _with_error(*table[f"process({state.name})"]) + " per root unit of time"
         lines.append(f"Process noise on {state.label}: {size}{'' if free else ' (known)'}")
+    if process and np.isfinite(degrees := fitted.degrees_by_unknown).any():
+        ends = dict.fromkeys(f"{x:.0f}" for x in (degrees.min(), degrees[degrees < np.inf].max()))
+        lines.append(f"For these estimated sizes, t has {' to '.join(ends)} degrees of freedom.")
     if process and system.free:
         lines.append(
             "Unknown initial states are integrated out, so the likelihood does not compare with "

@@ -154,6 +154,6 @@ def plot_vpc(
             log_axis(panel, "y", low, high)
             panel.set_ylim(low / 2, high * 2)
     legend(
-        figure if ax is None else axes[0], [(handle, text) for text, handle in entries.items()], 3
+        figure if ax is None else axes[0], [(handle, text) for text, handle in entries.items()], 2
     )
     return figure

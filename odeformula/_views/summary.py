@@ -81,7 +81,7 @@ def _statistics(fitted: Fitted) -> dict[str, object]:
 
 
 def _estimates(fitted: Fitted, alpha: float) -> Table:
-    letter, rows = "t" if np.isfinite(fitted.degrees[0]) else "z", []
+    letter, rows = "t" if np.isfinite(fitted.degrees_by_unknown).any() else "z", []
     for name, value, error, reach, ratio, chance, held in zip(
         fitted.names,
         fitted.params[0],

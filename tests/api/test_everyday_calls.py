@@ -91,8 +91,7 @@ def test_a_negative_start_is_named_where_it_leaves_no_curve():
 @pytest.mark.parametrize(
     ("formula", "arguments", "words"),
     [
-        (LOGISTIC + "; a ~ (1|colony)", {"time": "day"}, "no random effects"),
-        (LOGISTIC + "; a ~ 1 + (1 + day | colony)", {"time": "day"}, "no random effects"),
+        (LOGISTIC + "; a ~ 1|colony", {"time": "day"}, "brackets of its own"),
         (LOGISTIC, {"time": COLONIES["day"]}, "name of a column"),
         ("d(colony) = a", {"time": "day"}, "marks groups"),
     ],

@@ -183,11 +183,13 @@ def test_a_constant_column_may_be_given_anew_beside_the_times(data):
     assert_refused(["start at 2"], fit.predict, [3], inputs={"t": [2], "mass": [70]})
 
 
-def test_a_covariate_that_would_go_unused_is_refused(data):
+def test_a_covariate_in_the_table_of_times_is_used(data):
     table = data.assign(strain=data["id"].str.upper())
     fit = odf.ode(f"{DECAY}; k ~ strain", table, groups="id").fit()
     assert fit.predict(table).equals(fit.predict())
-    assert_refused(["'strain'", "'id'"], fit.predict, table.assign(strain="A"))
+    start = table["id"].map(lambda label: fit.params[f"X(t0)[{label}]"])
+    expected = start * np.exp(-fit.params["k~Intercept"] * table["t"])
+    np.testing.assert_allclose(fit.predict(table.assign(strain="A"))["X"], expected)
 
 
 def test_a_predicted_change_over_other_windows_than_the_data_s_warns():
@@ -207,7 +209,7 @@ def test_a_predicted_change_over_other_windows_than_the_data_s_warns():
         ([1, np.nan], ["missing"]),
         (np.ones((2, 2)), ["flat list"]),
         (["2021-01-01"], ["dates", "numbers"]),
-        ({"t": [1], "id": ["c"]}, ["id = c", "no such group"]),
+        ({"t": [1], "id": ["c"]}, ["id = c", "no series"]),
         ({"day": [1]}, ["'t'"]),
     ],
 )

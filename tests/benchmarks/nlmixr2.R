@@ -5,6 +5,7 @@ rxode2::setRxThreads(1)
 arguments <- commandArgs(trailingOnly = TRUE)
 data <- read.csv(arguments[2])
 if ("SD" %in% names(data)) data <- data[data$SD == 1, ]
+data <- data[data$EVID != 2, ]
 data$CMT <- NULL
 
 oral <- function() {

@@ -80,3 +80,16 @@ def test_a_direct_fit_s_estimates_do_not_import_numba():
         "print({'numba', 'llvmlite'} & sys.modules.keys())"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
+
+
+def test_a_formula_s_machine_code_is_freed_without_a_crash():
+    script = """
+import gc, odeformula as odf
+from odeformula._system.build import build_system
+for k in range(1, 30):
+    odf.simulate(f"d(X) = -X/{k}", {}, {"X": 1}, [0, 1])
+    gc.collect(k % 3)
+    build_system.cache_clear()
+gc.collect()
+"""
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0

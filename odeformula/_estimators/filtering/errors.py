@@ -16,6 +16,7 @@ from .objective import Filtering
 _FLAT = 1e-10  # an eigenvalue that differences cannot tell from 0
 _REACH, _SHORTEST = 0.05, 2e-3  # of the second differences, in standard errors
 _PLAUSIBLE = 20.0  # the observed information is trusted within this factor of the expected
+_FEWEST = 3.0  # degrees of freedom: below this the linear rule for them means little
 _MOST = 30  # numbers in the vector, beyond which the expected information is used
 
 
@@ -102,3 +103,26 @@ def covariance_at(
     )
     variances = np.where(loading, np.inf, np.einsum("fii->fi", whole))
     return covariance, clustered, np.where(held, np.nan, variances)
+
+
+def degrees_at(objective: Filtering, point: Point, variances: Array) -> Array:
+    """Satterthwaite's (F, unknowns), 2V²/var(V): each unknown's variance V rests on those of the
+    noise, which are estimates too. Their `variances` are `covariance_at`'s."""
+    first, count = objective.problem.shared, point.unknowns.shape[1]
+    steps = np.nan_to_num(_REACH * np.sqrt(variances), posinf=0.0)
+    held = steps == 0
+
+    def logs(there: Point) -> Array:
+        return np.log(covariance_at(objective, there, "nonrobust", False)[0].variances())
+
+    if held[:, first:].all():
+        return np.full(objective.problem.lower.shape, np.inf)
+    nudged = (point.unknowns + steps * (np.arange(count) == k) for k in range(first, count))
+    slopes = (np.array([logs(objective.evaluate(v, point)) for v in nudged]) - logs(point)) / _REACH
+    loose = ~held[:, None] & ~held[..., None]
+    information = np.where(loose, point.information, np.eye(count))
+    matrix = pseudo_inverse(information, units_of(information), _FLAT)[0][:, first:, first:]
+    sizes = np.sqrt(np.einsum("fii->fi", matrix))
+    correlations = matrix / sizes[:, None] / sizes[..., None]
+    degrees = 2 / np.einsum("afu,fab,bfu->fu", slopes, correlations, slopes)
+    return np.where(degrees > 0, degrees.clip(_FEWEST), np.inf)

@@ -27,7 +27,7 @@ from ..iterative.optimiser import CONVERGED, UNSOLVABLE, Descent, Rule, minimise
 from ..iterative.starts import direct_guess, measured_states
 from ..iterative.variances import noise_errors
 from ..records import Estimates, NotUnique, Optima, blank_estimates, no_faults
-from .errors import covariance_at
+from .errors import covariance_at, degrees_at
 from .objective import Filtering, state_swings
 
 _RULE = Rule(steps=100, tolerance=1e-3, creep=1e-4)
@@ -147,6 +147,7 @@ def _finish(objective: Filtering, descent: Descent, cov_type: str | None, exact:
         unknowns, covariance, noise, clustered, faults, faults.copy(),
         problem.on_noise_scale(values[..., n:])[0], states,
         noise_errors=of_noise, process=np.stack([sizes, errors], axis=1),
+        degrees=degrees_at(objective, point, variances) if exact else np.inf + 0 * unknowns,
     )  # fmt: skip
     lost = objective.is_lost(point.unknowns, point.states) & (descent.status != CONVERGED)
     estimates = estimates.failing(lost, FitError(_NO_MAXIMUM))

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._stacks import Stacked, per_series, summed_products, take_each
 from ..._types import Array
 from ..iterative.covariance import pseudo_inverse, units_of
+from ..iterative.objective import Point
 from ..records import Covariance
 from .objective import Integrating, Marginal
 
@@ -31,6 +32,22 @@ class Inverse(Stacked):
     observed: Array  # (F,) else it is the expected information's
 
 
+@dataclass(frozen=True)
+class Curved(Integrating):
+    """With the observed information, made positive, in place of the expected: for a descent that
+    Fisher's scoring leaves slow."""
+
+    def evaluate(self, unknowns: Array, near: Point | None = None) -> Marginal:
+        plain = Integrating(**vars(self))
+        point = plain.evaluate(unknowns, near)
+        expected = inverse_at(plain, point, False)
+        axes, values = _observed(plain, point, expected.matrix, expected.held)
+        changes = np.where(values == 0, 1.0, np.abs(values).clip(1 / _PLAUSIBLE, _PLAUSIBLE)) - 1
+        pulls = point.information @ axes
+        more = (pulls * changes[:, None]) @ pulls.swapaxes(1, 2)
+        return replace(point, information=point.information + more)
+
+
 def inverse_at(objective: Integrating, point: Marginal, observed: bool) -> Inverse:
     space, vector, first = objective.space, point.unknowns, objective.problem.shared
     count, at_bound = vector.shape[1], (vector <= space.lower) | (vector >= space.upper)
@@ -43,8 +60,11 @@ def inverse_at(objective: Integrating, point: Marginal, observed: bool) -> Inver
     matrix, flat = (a * loose for a in pseudo_inverse(information, units, _FLAT))
     sound = np.zeros(len(vector), dtype=bool)
     if observed and count <= _MOST:
-        found, sound = _observed(objective, point, matrix, held | at_bound)
-        sound &= ~flat.any(axis=(1, 2))
+        axes, values = _observed(objective, point, matrix, held | at_bound)
+        found = (axes / values[:, None]) @ axes.swapaxes(1, 2)
+        sound = (
+            (values[:, 0] > 1 / _PLAUSIBLE) & (values[:, -1] < _PLAUSIBLE) & ~flat.any(axis=(1, 2))
+        )
         matrix = np.where(sound[:, None, None], found, matrix)
     return Inverse(matrix, flat, units, held, sound)
 
@@ -58,7 +78,7 @@ def _prior(objective: Integrating, vector: Array) -> Array:
 def _observed(
     objective: Integrating, point: Marginal, expected: Array, edge: Array
 ) -> tuple[Array, Array]:
-    """By differences of the gradient along the `expected` covariance's axes; and where it holds."""
+    """Axes of one `expected` standard error each, and the curvature along them by differences."""
     space, vector, (fits, count) = objective.space, point.unknowns, point.unknowns.shape
     sizes = np.sqrt(np.einsum("fii->fi", expected)).clip(1e-300)[..., None]
     values, axes = np.linalg.eigh(np.nan_to_num(expected / sizes / sizes.swapaxes(1, 2)))
@@ -82,9 +102,7 @@ def _observed(
     bends += axes.swapaxes(1, 2) @ _prior(objective, vector) @ axes
     bends = (bends + bends.swapaxes(1, 2)) / 2 + ~live[:, None] * np.eye(count)
     values, turned = np.linalg.eigh(np.where(np.isfinite(bends), bends, 0.0))
-    axes = axes @ turned
-    sound = (values[:, 0] > 1 / _PLAUSIBLE) & (values[:, -1] < _PLAUSIBLE)
-    return (axes / values[:, None]) @ axes.swapaxes(1, 2), sound
+    return axes @ turned, values
 
 
 def covariance_at(

@@ -19,7 +19,15 @@ from ..._types import Array
 from ..._workers import Progress, worker_count
 from ..iterative.judging import is_apart
 from ..iterative.local import FAULTS, check_size
-from ..iterative.optimiser import CONVERGED, UNSOLVABLE, Descent, Rule, minimise
+from ..iterative.optimiser import (
+    CONVERGED,
+    OUT_OF_STEPS,
+    STALLED,
+    UNSOLVABLE,
+    Descent,
+    Rule,
+    minimise,
+)
 from ..iterative.variances import noise_errors
 from ..likelihood import change_of_scale
 from ..records import (
@@ -31,12 +39,13 @@ from ..records import (
     no_faults,
     rival_reach,
 )
-from .errors import Inverse, covariance_at, effects_covariance, effects_errors, inverse_at
+from .errors import Curved, Inverse, covariance_at, effects_covariance, effects_errors, inverse_at
 from .objective import Integrating, Marginal
 from .starts import depot_levels, first_deviations, pooled_starts
 
-_ROUGH = Rule(steps=25, tolerance=0.2, creep=0.02)
-_RULE = Rule(steps=100, tolerance=3e-3, creep=1e-3)
+_SCORING = 20  # steps on the expected information, before those on the observed
+_ROUGH = Rule(steps=_SCORING, tolerance=0.2, creep=0.02)
+_RULE = Rule(steps=60, tolerance=3e-3, creep=1e-3)
 _SETTLED, _STILL, _NEWTON = 3e-3, 0.05, 6  # standard errors to go, and gone; and steps at most
 _RESTARTS = 3  # of the modes
 _BETTER, _NOTABLE = 0.01, 0.5  # gains in log-likelihood that matter: to a fit, and to its rank
@@ -110,7 +119,16 @@ def refit_mixed(problem: Problem, unknowns: Array, noise: Array) -> Estimates:
 
 def _descend(objective: Integrating, vector: Array, rule: Rule) -> Descent:
     vector = vector.clip(objective.space.lower, objective.space.upper)
-    return minimise(objective, objective.layout(vector), vector, rule)
+    first = replace(rule, steps=min(rule.steps, _SCORING))
+    descent, fits = minimise(objective, objective.layout(vector), vector, first), len(vector)
+    slow = np.isin(descent.status, (STALLED, OUT_OF_STEPS))
+    if rule.steps <= _SCORING or not slow.any():
+        return descent
+    some, point = take_each(slow, fits, objective, descent.point)
+    curved, rest = Curved(**vars(_from(some, point))), replace(rule, steps=rule.steps - _SCORING)
+    more = minimise(curved, some.layout(point.unknowns), point.unknowns, rest)
+    more = replace(more, point=some.evaluate(more.point.unknowns, more.point))
+    return put(descent, slow, more, fits)
 
 
 def _effects_at(objective: Integrating, point: Marginal) -> Array:

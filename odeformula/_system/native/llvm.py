@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import struct
 import threading
+import weakref
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,13 +53,13 @@ class Native:
 
     `prepare` fills the slots beyond the caller's own with what does not vary. `extended` takes the
     states and their sensitivities (n, m), with m in the slot `columns`. It gives the rates of both,
-    and leaves the Jacobian's entries in the slots that follow `columns`.
+    and leaves the Jacobian's entries in the slots that follow `columns`. The code lives as long as
+    this record does.
     """
 
     addresses: tuple[int, ...]
     columns: int
     slots: int
-    engine: Any  # the code lives as long as this does
 
 
 def compile_tape(
@@ -98,7 +99,15 @@ def compile_tape(
         engine = llvm.create_mcjit_compiler(module, machine)
         engine.finalize_object()
         addresses = tuple(engine.get_function_address(f"f{i}") for i in range(len(parts)))
-    return Native(addresses, columns, columns + 1 + len(entries), (engine, context))
+    native = Native(addresses, columns, columns + 1 + len(entries))
+    weakref.finalize(native, _release, engine, context).atexit = False
+    return native
+
+
+def _release(engine: Any, context: Any) -> None:
+    """In this order. The garbage collector could choose the other, which crashes the process."""
+    engine.close()
+    context.close()
 
 
 def _name(tape: Tape, i: int) -> str:
