@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import time as _time
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,6 +25,8 @@ from .results import Results
 if TYPE_CHECKING:
     from .._inference.regressions import Design
     from .each import EachResults
+    from .regularized import RegularizedResults
+    from .selection import Selection
 
 
 def ode(
@@ -254,6 +257,37 @@ class Model:
                 "converge. The table's `message` says why."
             )
         return EachResults(fitted)
+
+    def select(self, keep: Any = None, seed: Any = 0) -> Selection:
+        """Choose among the terms of the `~` lines. It needs every state measured.
+
+        `keep` names terms that stay: bare, as in ["Intercept"], or by state, {"x": ["x:y"]}.
+        `seed` is for the result's `inclusion`.
+
+        >>> import odeformula as odf
+        >>> data = odf.datasets.load("paramecium")
+        >>> odf.ode("d(X) ~ poly(X, degree=3)", data, time="day", groups="colony").select().terms
+        {'X': ['X', 'I(X ** 2)']}
+        """
+        from .selection import Selection
+
+        return Selection(self._study, keep, seed, partial(Model, sources=self._sources))
+
+    def fit_regularized(self, alpha: float | None = None, L1_wt: float = 0.0) -> RegularizedResults:
+        """statsmodels' elastic net on the integrated terms, from ridge (`L1_wt=0`) to lasso (1).
+
+        Terms and responses are standardised, and constants are not penalised. If `alpha` is not
+        given, it is cross-validated over whole series, or over blocks of time.
+
+        >>> import odeformula as odf
+        >>> data = odf.datasets.load("lynx_hare")
+        >>> model = odf.ode("d(log hare) ~ .; d(log lynx) ~ .", data, time="year")
+        >>> model.fit_regularized().coefficients.shape
+        (2, 3)
+        """
+        from .regularized import RegularizedResults
+
+        return RegularizedResults(self._study, alpha, L1_wt)
 
     def design(self, method: str = "bcls", **options: Any) -> dict[str, Design]:
         """For each state, the `response` and the integrated, corrected `design` of a direct fit.

@@ -15,6 +15,7 @@ from .._inference import curves
 from .._inference.fitted import Fitted
 from .._inference.new_series import carried_to, has_new_series
 from .._observations import windows
+from .._observations.bases import with_levels
 from .._observations.cells import for_each_observed
 from .._observations.columns import Sheet, with_index_as_columns
 from .._observations.forecast import at_times, check_times, repeats_input, scenario
@@ -88,7 +89,7 @@ def _sheet(study: Study, times: Any) -> Sheet | None:
         frame = pd.DataFrame(
             {study.clock.column: study.clock.convert(times, "the times to predict")}
         )
-    return Sheet(frame, "the table of times")
+    return with_levels(Sheet(frame, "the table of times"), study.system.context.expanded)
 
 
 def _own_rows(study: Study) -> Timeline:

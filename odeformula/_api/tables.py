@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._observations.study import Study
+from .._system.system import System
 from .._types import Array
 
 # Relative, for an estimate and for its standard error.
@@ -22,3 +23,15 @@ def derived_table(
     if not study.groups.columns or (alike and not always_by_group):
         return pd.DataFrame(values[:1], index=[text], columns=names)
     return pd.DataFrame(values, index=study.groups.index, columns=names)
+
+
+def coefficient_table(system: System, values: pd.Series) -> pd.DataFrame:
+    """Values by coefficient, as a row for each state and a column for each term; NaN for none."""
+    rows = {
+        state.name: {
+            term: values.get(name, np.nan) for term, (name, _) in system.terms[state.name].items()
+        }
+        for state in system.states
+        if state.name in system.terms
+    }
+    return pd.DataFrame(list(rows.values()), list(rows), dtype=float)

@@ -1,4 +1,4 @@
-"""`odeformula fit` and `odeformula compare`."""
+"""The commands that take a formula and its data."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, redirect_stderr, redirect_stdout
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 from .._api.model import Model, ode
@@ -28,7 +29,9 @@ class Outcome:
 def run(flags: Namespace) -> bool:
     """Do what the flags ask, and say whether the fit succeeded."""
     paths = targets.checked(flags)
-    command = _compare if flags.command == "compare" else _each if flags.each else _fit
+    command = {"compare": _compare, "select": _select}.get(flags.command) or (
+        _each if flags.each else _regularized if flags.regularized else _fit
+    )
     outcome = command(_model(flags), flags, _options(flags))
     text = outcome.formats[flags.format]()
     try:
@@ -86,6 +89,48 @@ def _fit(model: Model, flags: Namespace, options: dict[str, Any]) -> Outcome:
         "csv": lambda: output.as_csv(output.fit_table(fit)),
     }
     return Outcome(fit, formats, fit.converged)
+
+
+def _refuse_options(options: dict[str, Any], purpose: str) -> None:
+    if options:
+        flag = next(iter(options)).replace("_", "-")
+        raise FormulaError(f"--{flag} is no option of {purpose}. Leave it out.")
+
+
+def _select(model: Model, flags: Namespace, options: dict[str, Any]) -> Outcome:
+    seed = options.pop("seed", 0)
+    _refuse_options(options, "select")
+    found = model.select(flags.keep_term, seed)
+    shares = found.inclusion if flags.inclusion else None
+
+    def described() -> dict[str, Any]:
+        whole = {"terms": found.terms, "formula": found.formula, "notes": found.notes}
+        whole |= {"table": found.table.to_dict("records"), "fit": output.fit_object(found.fit)}
+        return whole if shares is None else whole | {"inclusion": shares.to_dict("index")}
+
+    more = "" if shares is None else f"\n\nInclusion:\n{shares.T.to_string(na_rep='')}"
+    formats = {
+        "text": lambda: f"{found.summary()}{more}\n\n{found.fit.summary()}",
+        "latex": lambda: found.summary().as_latex(),
+        "json": lambda: output.as_json(described()),
+        "csv": lambda: output.as_csv(found.table),
+    }
+    written = SimpleNamespace(plot=found.plot, save=found.fit.save, report=found.fit.report)
+    return Outcome(written, formats, found.fit.converged)
+
+
+def _regularized(model: Model, flags: Namespace, options: dict[str, Any]) -> Outcome:
+    _refuse_options(options, "--regularized")
+    fit = model.fit_regularized(flags.alpha, flags.l1_wt or 0.0)
+    formats = {
+        "text": lambda: fit.summary().as_text(),
+        "latex": lambda: fit.summary().as_latex(),
+        "json": lambda: output.as_json(
+            {"alpha": fit.alpha, "L1_wt": fit.L1_wt, "params": fit.params}
+        ),
+        "csv": lambda: output.as_csv(fit.params.rename_axis("name").reset_index(name="estimate")),
+    }
+    return Outcome(fit, formats, True)
 
 
 def _each(model: Model, flags: Namespace, options: dict[str, Any]) -> Outcome:

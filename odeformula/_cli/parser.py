@@ -66,7 +66,13 @@ def _command(
     model.add_argument("--doses", metavar="FILE", help="a table with time, state, amount, duration")
 
     method = parser.add_argument_group("the method")
-    if name == "fit":
+    if name == "select":
+        method.add_argument("--keep-term", action="append", metavar="TERM", help="one that stays")
+        method.add_argument("--inclusion", action="store_true", help="add each term's share")
+    elif name == "fit":
+        method.add_argument("--regularized", action="store_true", help="by the elastic net")
+        method.add_argument("--alpha", type=float, help="its penalty; by default cross-validated")
+        method.add_argument("--l1-wt", type=float, metavar="SHARE", help="0 for ridge, 1 for lasso")
         method.add_argument("--method", help="bcls, ls, psls, nls, ml or focei")
         method.add_argument("--each", action="store_true", help="fit every group alone")
     else:
@@ -120,7 +126,7 @@ def _command(
     output = parser.add_argument_group("output")
     output.add_argument("--format", choices=("text", "json", "csv", "latex"), default="text")
     output.add_argument("--plot", metavar="FILE", help="a picture: .png, .svg or .pdf")
-    if name == "fit":
+    if name != "compare":
         output.add_argument("--report", metavar="FILE", help="one HTML page")
         output.add_argument("--save", metavar="FILE", help="JSON, for odeformula.load")
     return parser
@@ -138,6 +144,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     commands = parser.add_subparsers(dest="command", required=True)
     _command(commands, "fit", "Fit a formula to a table, and print the summary.")
     _command(commands, "compare", "Fit by several methods, and print them side by side.")
+    _command(commands, "select", "Choose among the terms of the ~ lines.")
     flags, unknown = parser.parse_known_args(arguments)
     if mistake := _unknown(unknown, flags) or _conflict(flags):
         commands.choices[flags.command].error(mistake)
@@ -161,6 +168,11 @@ def _conflict(flags: argparse.Namespace) -> str | None:
         return f"The formula comes first, and then the file {flags.formula!r}."
     if [flags.data, flags.inputs, flags.doses, flags.plate_map].count("-") > 1:
         return "Only one table can come from standard input."
+    shrunk = getattr(flags, "regularized", False)
+    if not shrunk and {getattr(flags, "alpha", None), getattr(flags, "l1_wt", None)} != {None}:
+        return "--alpha and --l1-wt need --regularized."
+    if shrunk and (each or flags.method or flags.save or flags.report):
+        return "--regularized takes no --each, --method, --save or --report."
     if each and (flags.save is not None or flags.report is not None or flags.format == "latex"):
         return "--each gives a table and a plot: it takes no --save, --report or --format latex."
     return None

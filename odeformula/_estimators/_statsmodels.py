@@ -60,3 +60,11 @@ def tests_for(names: list[str], params: Array, covariance: Array, degrees: float
     results = LikelihoodModelResults(SimpleNamespace(data=data), params, covariance, scale=1.0)
     results.df_resid, results.use_t = np.inf if degrees is None else degrees, degrees is not None
     return results
+
+
+def elastic_net(response: Array, design: Array, alpha: Array, share: float, start: Array) -> Array:
+    from statsmodels.regression.linear_model import OLS
+
+    model = OLS(response, design, hasconst=False)
+    found = model.fit_regularized(alpha=alpha, L1_wt=share, start_params=start, maxiter=10)
+    return np.asarray(found.params)

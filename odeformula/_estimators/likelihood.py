@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -148,8 +149,8 @@ def least_noise(problem: Problem, least: Array) -> Array:
 def best_noise(problem: Problem, means: Array, near: Array, least: Array) -> Array:
     """The noise parameters that maximise the likelihood, above the floors `least` (F, c).
 
-    Known ones stay as they are in `near`. A Gaussian's has a closed form, and the others are
-    found from `near` by Newton's method on their logarithms.
+    Known ones stay as they are in `near`. A Gaussian's has a closed form, as has a proportional
+    one, and the others are found from `near` by Newton's method on their logarithms.
     """
     model, noise = problem.noise, near.copy()
     free = model.free & ~(model.gaussian & model.spline)[:, None]
@@ -157,7 +158,17 @@ def best_noise(problem: Problem, means: Array, near: Array, least: Array) -> Arr
     if closed.any():
         variance = model.pooled(squares(problem, means)) / model.pooled(problem.counts).clip(1)
         noise[..., 0] = np.where(closed, np.maximum(np.sqrt(variance), least), near[..., 0])
-    if not (free := free & ~closed[:, None]).any():
+    relative = free[:, 0] & [family.relative for family in model.families] & (problem.sides is None)
+    if relative.any():
+        with np.errstate(all="ignore"):
+            ratios = squares(replace(problem, values=problem.values / means), np.ones(means.shape))
+        sizes = np.sqrt(
+            model.pooled(np.where(relative, ratios, 0)) / model.pooled(problem.counts).clip(1)
+        )
+        noise[..., 0] = np.where(
+            relative, np.maximum(sizes, model.table("low", 0.0)[:, 0]), noise[..., 0]
+        )
+    if not (free := free & ~(closed | relative)[:, None]).any():
         return noise
     low, high = least_noise(problem, least), model.table("high", np.inf)
     going = np.arange(problem.fits)

@@ -12,7 +12,7 @@ from .._types import Array
 from .curves import values_at
 
 _SHARES = np.unique(np.concatenate([np.linspace(0, 1, 1000), np.geomspace(1e-6, 1, 100)]))
-_HORIZONS = (1, 8, 64, 512)  # times the record; only the first where an input varies
+_HORIZONS = (1, 8, 64, 512)  # times the record; only the first with an input or a spline
 _ROUNDS, _POINTS = 6, 33
 _FLAT = 1e-8  # of a curve's range: a peak that stands out by less is the solver's error
 
@@ -43,7 +43,7 @@ def time_on_curve(
     ends = np.full((problem.series, 2), np.nan)
     begin, _, duration = dose_fields(problem, problem.parameters(unknowns)).transpose(2, 0, 1)
     jumps = np.fmax(np.hstack([begin, begin + duration + 1e-10 * span]), t0)
-    for horizon in _HORIZONS[: 1 if problem.inputs else None]:
+    for horizon in _HORIZONS[: 1 if problem.inputs or problem.system.splines else None]:
         times = np.sort(
             np.hstack([t0 + horizon * span * _SHARES, np.minimum(jumps, t0 + horizon * span)])
         )

@@ -79,6 +79,8 @@ class _Parser:
                 "A comma only separates a function's arguments. Write a decimal point as '.', "
                 "and separate equations by ';' or a new line."
             )
+        if token.is_("."):
+            return token.span.error("A lone '.' means every state, as a term of d(X) ~ ... only.")
         if token.kind != "operator" or token.text == "(":
             return token.span.error("An operator is missing before this. To multiply, write *.")
         if token.text in ("=", "~"):

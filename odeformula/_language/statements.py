@@ -32,17 +32,21 @@ class Statement:
     arithmetic: Node | None
     terms: tuple[Term, ...]
     effects: tuple[Effect, ...] = ()
+    offsets: tuple[Node, ...] = ()  # what each offset() holds
 
     def nodes(self) -> list[Node]:
         if self.arithmetic is not None:
             return [self.arithmetic]
         terms = [*self.terms, *(term for effect in self.effects for term in effect.terms)]
-        return [factor.node for term in terms for factor in term.factors]
+        return [factor.node for term in terms for factor in term.factors] + list(self.offsets)
 
 
 @lru_cache(maxsize=256)
 def parse_formula(source: str) -> tuple[Statement, ...]:
-    statements = tuple(_statement(line) for line in lines(source))
+    found = lines(source)
+    dotted = any(token.is_(".") for line in found for token in line)
+    states = [state for line in found if dotted and (state := _state_of(line))]
+    statements = tuple(_statement(line, states) for line in found)
     seen: dict[tuple[str, str], Statement] = {}
     for statement in statements:
         first = seen.setdefault(
@@ -69,7 +73,15 @@ def measurable(formula: str) -> list[str]:
     return [s.name for s in statements if s.kind in ("equation", "shorthand") and s.name in found]
 
 
-def _statement(tokens: Sequence[Token]) -> Statement:
+def _state_of(tokens: Sequence[Token]) -> Token | None:
+    """The name of the state that a line is the equation of."""
+    at = next((i for i, token in enumerate(tokens) if token.is_("=", "~")), 0)
+    kind, name, _ = _left_side(tokens[:at], tokens[at].text) if at else ("", "", "")
+    text = name if name.isidentifier() else f"`{name}`"
+    return lines(text)[0][0] if kind == "equation" else None
+
+
+def _statement(tokens: Sequence[Token], states: Sequence[Token]) -> Statement:
     at = next((i for i, token in enumerate(tokens) if token.is_("=", "~")), 0)
     if at == 0:
         place = tokens[0].span.to(tokens[-1].span)
@@ -87,7 +99,14 @@ def _statement(tokens: Sequence[Token]) -> Statement:
             "A random effect belongs to a parameter. Name one, and give it a line of its own: "
             "d(X) = -k*X; log(k) ~ 1 + (1 | ID)."
         )
-    return Statement(kind, name, transform, *spans, None, parse_terms(right), effects)
+    terms, offsets = [], []
+    for term in parse_terms(right, states if kind == "equation" else ()):
+        nodes = [f.node for f in term.factors if (f.node.kind, f.node.text) == ("call", "offset")]
+        if nodes and (len(term.factors) > 1 or len(nodes[0].args) > 1):
+            raise nodes[0].span.error("offset() is a term of its own, with one argument.")
+        offsets += [node.args[0] for node in nodes]
+        terms += [] if nodes else [term]
+    return Statement(kind, name, transform, *spans, None, tuple(terms), effects, tuple(offsets))
 
 
 def grouping_factor(statements: Sequence[Statement]) -> str | None:

@@ -10,6 +10,7 @@ import re
 import tokenize
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from .. import _limits
 from .._errors import FormulaError, choices
 from .._types import Array
 from .arithmetic import Node, parse
+from .libraries import written_out
 from .tokens import Span, Token
 
 _CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
@@ -74,11 +76,16 @@ def split_effects(tokens: Sequence[Token]) -> tuple[Sequence[Token], tuple[Effec
     return kept, tuple(effects)
 
 
-def parse_terms(tokens: Sequence[Token]) -> tuple[Term, ...]:
-    """The terms of a right side, the constant first."""
+def parse_terms(tokens: Sequence[Token], states: Sequence[Token] = ()) -> tuple[Term, ...]:
+    """The terms of a right side, the constant first. A dot stands for the `states`."""
     if not tokens:
         return (Term(()),)
-    side = _Side(tokens)
+    side = _Side(written_out(tokens, states))
+    side.operators -= sum(t.is_("+", ":") for t in side.tokens) - sum(
+        t.is_("+", ":") for t in tokens
+    )
+    if dot := next((token for token in side.tokens if token.is_(".")), None):
+        raise dot.span.error("A lone '.' means every state, as a term of d(X) ~ ... only.")
     try:
         tree = parse_formula(side.code)
         side.check(tree.args[0])
@@ -179,7 +186,7 @@ class _Side:
             raise self.trap(tree, f"{tree.type!r} {meaning.get(tree.type, 'cannot come again')}")
         crossing = tree.type in ("*", ":")
         sizes = [self.check(side, tree if crossing else product) for side in tree.args]
-        size = sum(sizes) + (sizes[0] * sizes[1] if crossing else 0)
+        size = sum(sizes) * (tree.type != ":") + (sizes[0] * sizes[1] if crossing else 0)
         if size > _limits.EXPANDED_TERMS:
             raise self.whole(tree).error(
                 f"This expands past the limit of {_limits.EXPANDED_TERMS:,} terms. After '~', "
@@ -271,20 +278,55 @@ def covariate_matrix(
     """
     if not values:
         return ["Intercept"], np.ones((rows, 1))
+    info = _design_info(terms, fitted or values, span)
+    values = _in_levels(info, values, span) if fitted else values
+    try:
+        matrix = patsy.build_design_matrices([info], values, NA_action="raise")[0]
+    except patsy.PatsyError as error:
+        raise span.error(f"These covariates cannot be coded: {error.message}.") from None
+    return list(info.column_names), np.asarray(matrix)
+
+
+def _design_info(terms: Sequence[Term], values: Mapping[str, Any], span: Span) -> Any:
     given = {label: _Given(label) for label in values}
     described = [patsy.Term([given[factor.label] for factor in term.factors]) for term in terms]
     try:
-        info = patsy.design_matrix_builders(
-            [described],
-            lambda: iter([fitted or values]),
-            patsy.EvalEnvironment([]),
-            NA_action="raise",
-        )
-        values = _in_levels(info[0], values, span) if fitted else values
-        matrix = patsy.build_design_matrices(info, values, NA_action="raise")[0]
+        return patsy.design_matrix_builders(
+            [described], lambda: iter([values]), patsy.EvalEnvironment([]), NA_action="raise"
+        )[0]
     except patsy.PatsyError as error:
         raise span.error(f"These covariates cannot be coded: {error.message}.") from None
-    return list(info[0].column_names), np.asarray(matrix)
+
+
+Share = tuple[str, int, str, dict[Any, float]]
+
+
+def column_recipes(
+    terms: Sequence[Term], values: Mapping[str, Any], span: Span
+) -> dict[str, list[Share]]:
+    """For each of patsy's columns, its factors' shares: the label, which of that factor's columns,
+    and for a categorical one that column's name and its value at each level."""
+    if not values:
+        return {term.label: [] for term in terms}
+    info, found = _design_info(terms, values, span), list[list[Share]]()
+    for part in (part for parts in info.term_codings.values() for part in parts):
+        options: list[list[Share]] = []
+        for factor in part.factors:
+            about, contrast = info.factor_infos[factor], part.contrast_matrices.get(factor)
+            if contrast is None:
+                options.append([(factor.label, k, "", {}) for k in range(about.num_columns)])
+                continue
+            pairs = enumerate(zip(contrast.column_suffixes, contrast.matrix.T.tolist()))
+            options.append(
+                [
+                    (factor.label, k, factor.label + suffix, dict(zip(about.categories, column)))
+                    for k, (suffix, column) in pairs
+                ]
+            )
+        found += [
+            list(shares[::-1]) for shares in product(*options[::-1])
+        ]  # the first runs fastest
+    return dict(zip(info.column_names, found))
 
 
 def _in_levels(info: Any, values: Mapping[str, Any], span: Span) -> dict[str, Any]:

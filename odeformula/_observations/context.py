@@ -8,6 +8,7 @@ from typing import Any
 from .._errors import DataError, FormulaError, listed
 from .._language.arithmetic import parse_text
 from .._language.statements import parse_formula
+from .._system.columns import Columns
 from .._system.system import Context
 from .clock import Clock
 from .columns import Sheet, holds_times, time_columns
@@ -68,6 +69,7 @@ def context_of(
     doses: Sheet | None,
     clock: Clock,
     groups: Groups,
+    expanded: tuple[Columns, ...],
 ) -> Context:
     codes = tuple(event_columns(sheet).values()) if request.events else ()
     return Context(
@@ -79,6 +81,7 @@ def context_of(
         initial=tuple((n, v if isinstance(v, str) else None) for n, v in request.initial.items()),
         doses=dose_texts(doses, clock) if doses else modifier_texts(request),
         claimed=_claimed(request, groups) + codes,
+        expanded=expanded,
         empty=bool(request.events),
         simulated=request.simulated,
     )

@@ -12,7 +12,7 @@ import pandas as pd
 from .._errors import DataError, FormulaError, choices, listed
 from .._language.statements import grouping_factor
 from .._system.system import System
-from .._system.transforms import IDENTITY
+from .._system.transforms import IDENTITY, TRANSFORMS
 from .._types import Array
 from .columns import Sheet
 from .covariates import Rows, coded
@@ -55,23 +55,35 @@ def read_effects(request: Request, system: System, rows: Rows, like: Rows | None
             "nothing can vary between its levels. Add subjects, or drop the random effects."
         )
     names, owners, columns = list[str](), list[int](), list[Array]()
-    for j, parameter in enumerate(system.parameters):
-        line, label = (
-            system.covariates.get(parameter),
-            system.scales.get(j, IDENTITY).label(parameter),
-        )
-        for effect in line.effects if line else ():
+    places, parameters = {name: j for j, name in enumerate(system.parameters)}, list[str]()
+    lines = system.covariates | {s.name: s for s in system.statements if s.kind == "covariate"}
+    for parameter, line in sorted(lines.items(), key=lambda item: places.get(item[0], len(places))):
+        for effect in line.effects:
             if not effect.terms:
                 raise effect.factor.span.error("This random effect has no term. Write (1 | ID).")
-            terms, matrix = coded(effect.terms, effect.factor.span, rows, like)
+            if parameter in places:
+                label = system.scales.get(places[parameter], IDENTITY).label(parameter)
+                terms, matrix = coded(effect.terms, effect.factor.span, rows, like)
+                owners += [places[parameter]] * len(terms)
+            else:  # it varies within a series, so each of its coefficients is a parameter
+                label, terms = (
+                    TRANSFORMS[line.transform].label(parameter),
+                    [t.label for t in effect.terms],
+                )
+                known, matrix = system.terms[parameter], np.ones((len(rows[1]), len(terms)))
+                if not all(term in known and known[term][0] in places for term in terms):
+                    raise effect.factor.span.error(
+                        "Here a random effect needs a fixed term of its name, with one column."
+                    )
+                owners += [places[known[term][0]] for term in terms]
             names += [label if term == "Intercept" else f"{label}~{term}" for term in terms]
-            owners, columns = owners + [j] * len(terms), [*columns, *matrix.T]
+            columns, parameters = [*columns, *matrix.T], parameters + [parameter] * len(terms)
     if twice := [name for name in names if names.count(name) > 1]:
         raise FormulaError(f"The random effect {twice[0]!r} is given twice. Write (0 + x | ID).")
     count, r = len(found[1]), len(names)
     loadings = np.zeros((count, len(system.parameters), r))
     loadings[:, owners, np.arange(r)] = np.column_stack(columns)
-    pairs = _pairs(request.correlated, names, [list(system.parameters)[j] for j in owners])
+    pairs = _pairs(request.correlated, names, parameters)
     blank = np.full((1, r, r), np.nan)
     return Effects(tuple(names), pairs, found[1], loadings, np.zeros((count, r)), blank)
 

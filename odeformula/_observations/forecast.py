@@ -11,6 +11,7 @@ from .._errors import DataError, choices
 from .._system.build import check_no_circle, read_expression, state_index
 from .._system.expressions import number
 from .._types import Array
+from .bases import check_knots, with_levels
 from .columns import Sheet, side_sheet
 from .doses import read_doses
 from .inputs import Timeline, check_span, input_columns, read_input, value_at, varies
@@ -48,6 +49,7 @@ def check_times(study: Study, problem: Problem) -> None:
     for entry in problem.inputs:
         name = problem.system.knowns[entry.known].name
         check_span(entry, name, varies(entry), problem.t0, last, clock, groups)
+    check_knots(problem)
 
 
 def scenario(
@@ -63,6 +65,7 @@ def scenario(
     """
     problem = _with_initial(study.problem, initial) if initial else study.problem
     if sheet := side_sheet(inputs, "inputs"):
+        sheet = with_levels(sheet, study.system.context.expanded, drop=True)
         problem = _with_inputs(study, problem, sheet, beside_times)
     if sheet := side_sheet(doses, "doses"):
         problem = _with_doses(study, problem, sheet)

@@ -253,6 +253,7 @@ class Problem(Stacked):
     resets: Resets | None = None
     effects: Effects | None = None
     pull: Pull | None = None
+    offsets: Array | None = None  # (S, p) which add to what the coding gives
 
     @property
     def fits(self) -> int:
@@ -318,12 +319,17 @@ class Problem(Stacked):
         """Each series' free initial states (S, q), from unknowns (F, unknowns)."""
         return unknowns[:, self.shared :].reshape(self.series, len(self.system.free))
 
+    def centres(self, unknowns: Array) -> Array:
+        """Each series' parameters (S, p) on their scales, without random effects."""
+        assert self.coding is not None
+        values = (self.coding @ per_series(unknowns[:, : self.shared, None], self.series))[..., 0]
+        return np.asarray(values if self.offsets is None else values + self.offsets)
+
     def parameters(self, unknowns: Array) -> Array:
         """Each series' parameters (S, p)."""
-        shared = per_series(unknowns[:, : self.shared], self.series)
         if self.coding is None:
-            return shared
-        values = (self.coding @ shared[..., None])[..., 0]
+            return per_series(unknowns[:, : self.shared], self.series)
+        values = self.centres(unknowns)
         if self.effects is not None:
             values += (self.effects.loadings @ self.effects.values[..., None])[..., 0]
         for j, scale in self.system.scales.items():

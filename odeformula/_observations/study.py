@@ -10,16 +10,18 @@ import numpy as np
 from .._errors import Caution, DataError, FormulaError
 from .._language.statements import grouping_factor, parse_formula
 from .._system.build import build_system, read_expression
+from .._system.columns import Columns
 from .._system.functions import Expr
 from .._system.names import match_name
 from .._system.system import System
 from .._types import Array
 from . import windows
+from .bases import Tables, check_knots, read_columns, with_levels
 from .cells import noise_model, notes_on_pooling
 from .clock import Clock
 from .columns import Sheet, side_sheet, with_index_as_columns
 from .context import context_of, find_time
-from .covariates import code_covariates
+from .covariates import code_covariates, read_offsets
 from .doses import read_doses
 from .effects import check_effects, read_effects, read_subjects
 from .events import Events
@@ -88,10 +90,20 @@ def assemble(request: Request, like: Study | None = None) -> Study:
             raise FormulaError("An event table holds its own doses. Drop `doses`, or `events`.")
         events = Events.of(data, clock.column)
         data = replace(data, sheet=events.spread(request), times=events.times)
-    sheet = data.sheet
     inputs, dose_sheet = side_sheet(request.inputs, "inputs"), side_sheet(request.doses, "doses")
+    expanded = (
+        like.system.context.expanded
+        if like
+        else _expanded(request, replace(data, times=stated), inputs, clock)
+    )
+    if expanded:
+        data = replace(data, sheet=with_levels(data.sheet, expanded))
+        inputs = inputs and with_levels(inputs, expanded, drop=True)
+    sheet = data.sheet
     if like is None:
-        system = build_system(context_of(request, sheet, inputs, dose_sheet, clock, groups))
+        system = build_system(
+            context_of(request, sheet, inputs, dose_sheet, clock, groups, expanded)
+        )
     else:
         system = like.system
     rows, real = arrange(data.series, data.times, len(groups))
@@ -146,7 +158,10 @@ def assemble(request: Request, like: Study | None = None) -> Study:
         upper=upper,
         resets=resets,
         effects=effects,
+        offsets=read_offsets(system, sheet, rows),
     )
+    if like is None:
+        check_knots(problem)
     check_doses(problem, clock, groups)
     study = Study(request, problem, sheet, clock, groups, rows, real, stated, coefficients, [])
     return study if like else _measured(study, given)
@@ -166,6 +181,14 @@ def _measured(study: Study, request: Request) -> Study:
         notes += notes_on_peaks(problem, study.clock, groups)
     notes += notes_on_unused(system) + notes_on_pooling(system, problem.noise)
     return replace(study, problem=problem, notes=notes)
+
+
+def _expanded(
+    request: Request, data: Timeline, inputs: Sheet | None, clock: Clock
+) -> tuple[Columns, ...]:
+    stated = np.ndim(request.t0) == 0 and request.t0 is not None and str(request.t0) != "first"
+    t0 = clock.convert(request.t0, "`t0`")[0] if stated else np.inf
+    return read_columns(Tables(parse_formula(request.formula), data, inputs, clock.column, t0))
 
 
 def _default_groups(request: Request, sheet: Sheet) -> tuple[str, ...]:

@@ -29,7 +29,7 @@ def build_system(context: Context) -> System:
     for statement in statements:
         if statement.kind == "equation":
             rates.append(_with_switches(names.rate(statement.name), statement, names, switches))
-        elif statement.kind == "shorthand":
+        elif statement is names.definitions.get(statement.name):
             names.define(statement)
     lines = [line for line in statements if line.kind == "spread"]
     spreads = {line.name: names.arithmetic(line.nodes()[0]) for line in lines}
@@ -51,6 +51,8 @@ def build_system(context: Context) -> System:
         scales=scales,
         zeroed=(),
         spreads=spreads,
+        terms=names.terms,
+        splines=tuple((label, *rest) for label, rest in names.splines.items()),
     )
     check_shorthands(statements, names)
     check_columns(system)
@@ -130,6 +132,9 @@ def _covariates(
     for line in statements:
         if line.kind not in ("covariate", "initial"):
             continue
+        if line is names.definitions.get(line.name):
+            _check_varying(line, statements, names.context)
+            continue
         name, scale = line.name, TRANSFORMS[line.transform]
         if line.kind == "initial":
             i = state_index(states, name, "a covariate line")
@@ -160,6 +165,21 @@ def _covariates(
         if scale is not IDENTITY:
             scales[list(names.parameters).index(name)] = scale
     return covariates, scales
+
+
+def _check_varying(line: Statement, statements: Sequence[Statement], context: Context) -> None:
+    texts = [*context.doses, *(text for _, text in context.initial if text)]
+    nodes = [*(node for other in statements for node in other.nodes()), *map(parse_text, texts)]
+    if not any(line.name in node.names() for node in nodes):
+        raise line.left.error(
+            f"A covariate line needs a parameter on its left, and {line.name!r} is none. For a "
+            f"rate, write d({line.name})."
+        )
+    if not context.simulated and line.name in (*context.columns, *context.inputs, *context.fixed):
+        raise line.left.error(
+            f"The data has a column {line.name!r}, or `fixed` gives it, so it is known and no "
+            "parameter. To estimate it, drop or rename that; else drop this line."
+        )
 
 
 def _dose_value(text: str, names: Names) -> Expr:

@@ -11,6 +11,7 @@ import sympy as sp
 from .. import _limits
 from .._errors import nearest
 from .._language.arithmetic import Node
+from .._language.stateful import STATEFUL
 from .derivatives import symbols_in
 from .functions import FUNCTIONS, Expr, Power, Step, absolute
 from .sizes import size_of
@@ -157,10 +158,10 @@ def _unknown(node: Node) -> Exception:
             "d() takes a state that has an equation, as in d(X). Write a second derivative as two "
             "equations, d(x) = v; d(v) = ..."
         )
-    if node.text == "C" and node.args[0].kind == "name":
+    if node.text in (*STATEFUL, "C", "poly", "offset"):
         return node.span.error(
-            "C() belongs in a covariate line: d(X) = a*X; a ~ 1 + C(strain). "
-            "To multiply, write C*(...)."
+            f"{node.text}() stands only after '~', as a whole term or a factor of one: d(X) = a*X; "
+            f"a ~ 1 + {node.text}(...). To multiply, write {node.text}*(...)."
         )
     close = "where" if node.text in ("if", "ifelse") else nearest(node.text, FUNCTIONS, cutoff=0.7)
     return node.span.error(

@@ -13,6 +13,7 @@ from .._errors import FormulaError, UnknownColumnError, choices
 from .._language.arithmetic import Node
 from .._language.statements import TRANSFORMS as LEFT_SCALES
 from .._language.statements import Statement
+from .columns import Level, Piece, Polynomial
 from .expressions import build
 from .functions import FUNCTIONS, Expr
 from .sizes import size_of
@@ -45,6 +46,12 @@ class Names:
         self.equations = {equation.name: equation for equation in equations}
         self.rates: dict[str, Expr] = {}
         self.definitions = {s.name: s for s in statements if s.kind == "shorthand"}
+        self.expanded = {line.name: line for line in context.expanded}
+        self.definitions |= {
+            s.name: s for s in statements if s.kind == "covariate" and s.name in self.expanded
+        }
+        self.terms: dict[str, dict[str, tuple[str, Expr]]] = {}
+        self.splines: dict[str, tuple[Expr, tuple[float, float]]] = {}
         self.shorthands: dict[str, Expr] = {}
         self.windows: dict[str, set[float | None]] = {}
         self.parameters: dict[str, Expr] = {}
@@ -129,13 +136,34 @@ class Names:
             self.opened.pop()
         return self.rates[name]
 
-    def _right_side(self, equation: Statement) -> Expr:
-        if equation.arithmetic is not None:
-            return self.arithmetic(equation.arithmetic)
-        prefix = f"{equation.name}~" if len(self.states) > 1 else ""
-        products = [sp.Mul(*[self.term(f.node) for f in term.factors]) for term in equation.terms]
-        labels = [prefix + term.label for term in equation.terms]
-        return sp.Add(*[self.parameter(label) * term for label, term in zip(labels, products)])
+    def _right_side(self, line: Statement) -> Expr:
+        if line.arithmetic is not None:
+            return self.arithmetic(line.arithmetic)
+        scale = TRANSFORMS["identity" if line.kind == "equation" else line.transform]
+        prefix = (
+            f"{scale.label(line.name)}~" if len(self.states) > 1 or line.kind != "equation" else ""
+        )
+        nodes = {factor.label: factor.node for term in line.terms for factor in term.factors}
+        columns = tuple((t.label, tuple(Piece(f.label) for f in t.factors)) for t in line.terms)
+        columns = self.expanded[line.name].columns if line.name in self.expanded else columns
+        pieces = {
+            p: self._piece(p, nodes[p.label])
+            for p in dict.fromkeys(p for _, some in columns for p in some)
+        }
+        terms = {name: (prefix + name, sp.Mul(*map(pieces.get, some))) for name, some in columns}
+        self.terms[line.name] = terms
+        products = [self.parameter(name) * term for name, term in terms.values()]
+        return scale.symbolic_inverse(sp.Add(*products, *map(self.term, line.offsets)))
+
+    def _piece(self, piece: Piece, node: Node) -> Expr:
+        if isinstance(piece, Level):
+            return self.known("column", piece.name)
+        if not isinstance(piece, Polynomial):
+            return self.term(node)
+        argument = self.term(node.args[0])
+        if piece.bounded:
+            self.splines[piece.label] = argument, piece.ends
+        return piece.of(argument)
 
     def _rate_of(self, call: Node) -> Expr:
         """d(X), or d(log X), whatever the scale of X's own left side."""
@@ -210,7 +238,7 @@ class Names:
             if len(self.opened) >= _limits.NESTING:
                 raise node.span.error(f"Shorthands nest past the limit of {_limits.NESTING}.")
             self.opened.append(name)
-            self.shorthands[name] = self.arithmetic(self.definitions[name].nodes()[0])
+            self.shorthands[name] = self._right_side(self.definitions[name])
             self.opened.pop()
 
     def _note_window(self, node: Node, windows: set[float | None]) -> None:

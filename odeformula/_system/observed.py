@@ -29,7 +29,8 @@ def find_quantities(statements: Sequence[Statement], names: Names) -> tuple[Quan
     meanings |= {name: names.shorthands[name] for name in names.definitions}
     quantities = []
     for name, expression in meanings.items():
-        column = match_name(name, names.context.columns, taken)
+        varying = name in names.expanded and name not in names.states
+        column = None if varying else match_name(name, names.context.columns, taken)
         if column is not None:
             taken.add(column)
         state = symbols.index(expression) if expression in symbols else None

@@ -12,6 +12,7 @@ import sympy as sp
 from .. import _limits
 from .._errors import FormulaError
 from .._language.statements import Statement
+from .columns import Columns
 from .compiled import Compiled, Linearised
 from .derivatives import derivative, symbols_in
 from .functions import Expr, Power, Step, Where, substitute
@@ -36,6 +37,7 @@ class Context:
     doses: tuple[str, ...] = ()  # the arithmetic in the doses table
     claimed: tuple[str, ...] = ()  # the columns that other arguments name
     simulated: bool = False  # nothing need be observed
+    expanded: tuple[Columns, ...] = ()  # the `~` lines whose columns depend on the data
     empty: bool = False  # a state starts at 0 unless something says otherwise
 
 
@@ -107,6 +109,8 @@ class System:
     scales: dict[int, Transform]  # by place, for the parameters whose line is on another scale
     zeroed: tuple[str, ...]  # states that start at 0 though `initial` does not say so
     spreads: dict[str, Expr]  # the sd() lines, by observed name
+    terms: dict[str, dict[str, tuple[str, Expr]]]  # by `~` line and term: its coefficient, and it
+    splines: tuple[tuple[str, Expr, tuple[float, float]], ...]  # each one's argument, and its ends
     cache: dict[Hashable, Any] = field(default_factory=dict)
 
     @cached_property
@@ -140,10 +144,13 @@ class System:
     @cached_property
     def named(self) -> list[str]:
         """The parameters that arithmetic names, and that are not the coefficient of a term."""
-        labels = {
-            t.label for line in self.statements if line.kind == "equation" for t in line.terms
-        }
-        return [name for name in self.parameters if name.rpartition("~")[2] not in labels]
+        taken = {name for terms in self.terms.values() for name, _ in terms.values()}
+        return [name for name in self.parameters if name not in taken]
+
+    @cached_property
+    def varying(self) -> list[str]:
+        """The parameters that a line lets vary within a series. Each is a shorthand."""
+        return [name for name in self.terms if all(state.name != name for state in self.states)]
 
     @cached_property
     def solved(self) -> list[Expr]:

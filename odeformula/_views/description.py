@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 import sympy as sp
 
@@ -32,14 +34,19 @@ def equations(study: Study) -> list[str]:
         if line.kind != "equation":
             lines.append(f"{line.left.text} {'=' if line.arithmetic else '~'} {line.right.text}")
             continue
-        prefix = f"{line.name}~" if len(states) > 1 else ""
         terms = [
-            "*".join([f"[{prefix}{term.label}]", *(_factor(f.label) for f in term.factors)])
-            for term in line.terms
+            "*".join([f"[{name}]", *map(_factor, _factors(label))])
+            for label, (name, _) in study.system.terms.get(line.name, {}).items()
         ]
+        terms += [f"({node.span.text})" for node in line.offsets]
         right = line.right.text if line.arithmetic else " + ".join(terms) or "0"
         lines.append(f"d({states[line.name].label})/dt = {right}")
     return lines
+
+
+def _factors(label: str) -> list[str]:
+    """Those of a column's name."""
+    return [] if label == "Intercept" else re.findall(r"(?:`[^`]*`|\[[^\]]*\]|[^:])+", label)
 
 
 def _factor(label: str) -> str:

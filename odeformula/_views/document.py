@@ -10,6 +10,7 @@ import re
 import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
 from statsmodels.iolib.summary import Summary
@@ -131,6 +132,15 @@ class Table:
         return "\n".join(
             [rf"\begin{{tabular}}{{{columns}}}", r"\hline", *rows, r"\hline", r"\end{tabular}"]
         )
+
+
+def pairs(left: dict[str, object], right: dict[str, object]) -> Table:
+    sides = [[(f"{name}:", str(value)) for name, value in side.items()] for side in (left, right)]
+    return Table([[*a, *b] for a, b in zip_longest(*sides, fillvalue=("", ""))])
+
+
+def numbered(notes: list[str]) -> list[str]:
+    return [f"[{number}] {note}" for number, note in enumerate(notes, 1)]
 
 
 class Document(Summary):  # type: ignore[misc]

@@ -56,6 +56,7 @@ def tables(fitted: Fitted, alpha: float) -> list[Table]:
                 ]
             )
     logs |= {f"{s.label}(t0)": 1.0 for s in system.states if s.transform.name == "log"}
+    logs |= {f"log {name}": 1.0 for name in system.varying}
     sizes, errors = np.sqrt(np.diag(found.covariance[0])), found.errors[0]
     with np.errstate(all="ignore"):
         deviations = []

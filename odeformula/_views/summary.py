@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from itertools import zip_longest
-
 import numpy as np
 import pandas as pd
 
@@ -13,23 +11,14 @@ from .._inference.fitted import Fitted
 from .._types import Array
 from . import description
 from . import population_summary as population
-from .document import Document, Table, figure
+from .document import Document, Table, figure, numbered, pairs
 
 _LONGEST_LIST = 24  # characters of observed names that the top table has room for
 _FAILED = "WARNING: the fit did not converge. Do not trust these numbers; see the notes."
 
 
-def _pairs(left: dict[str, object], right: dict[str, object]) -> Table:
-    sides = [[(f"{name}:", str(value)) for name, value in side.items()] for side in (left, right)]
-    return Table([[*a, *b] for a, b in zip_longest(*sides, fillvalue=("", ""))])
-
-
 def _ends(alpha: float) -> list[str]:
     return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-
-
-def _numbered(notes: list[str]) -> list[str]:
-    return [f"[{number}] {note}" for number, note in enumerate(notes, 1)]
 
 
 def _settings(fitted: Fitted) -> dict[str, object]:
@@ -109,13 +98,13 @@ def fit_summary(fitted: Fitted, notes: list[str], alpha: float) -> Document:
         "Priors": description.priors(fitted),
         "Corrections": description.correction_lines(fitted),
         "Method": description.method_lines(fitted),
-        "Notes": _numbered(notes),
+        "Notes": numbered(notes),
     }
     return Document(
         "ODE Regression Results: "
         + ("Posterior mode" if fitted.problem.priors else fitted.method.title),
         [
-            _pairs(_settings(fitted), _statistics(fitted)),
+            pairs(_settings(fitted), _statistics(fitted)),
             _estimates(fitted, alpha),
             *population.tables(fitted, alpha),
         ],
@@ -146,8 +135,8 @@ def bootstrap_summary(replicates: Replicates, table: Table, method: str) -> Docu
         "Failures": (~replicates.succeeded).sum(),
         "Seed": replicates.seed,
     }
-    sections = {"Model": description.equations(fitted.study), "Notes": _numbered(replicates.notes)}
-    return Document("Bootstrap Results", [_pairs(left, right), table], sections)
+    sections = {"Model": description.equations(fitted.study), "Notes": numbered(replicates.notes)}
+    return Document("Bootstrap Results", [pairs(left, right), table], sections)
 
 
 def comparison_summary(table: pd.DataFrame, names: list[str]) -> Document:

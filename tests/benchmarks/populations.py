@@ -14,6 +14,7 @@ import subprocess
 import time
 import tracemalloc
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -60,25 +61,26 @@ def cases(_):
     return pd.DataFrame(rows).T
 
 
-def study(random, subjects, samples):
-    """One oral dose, from the closed form with 15% proportional noise. A subject with three
+def study(random, subjects, samples, noise="proportional"):
+    """One oral dose, from the closed form with 15% noise. A subject with three
     samples has one early, one near the peak and one late."""
     ka, cl, v = np.exp(random.normal(TYPICAL, SPREAD, (subjects, 3))).T[..., None]
     t = np.tile(TIMES, (subjects, 1))
     if samples == 3:
         t = np.column_stack([random.choice(part, subjects) for part in np.split(TIMES, [3, 6])])
     curve = 100 * ka / (ka * v - cl) * (np.exp(-cl / v * t) - np.exp(-ka * t))
-    values = curve * (1 + 0.15 * random.normal(size=t.shape))
+    errors = 0.15 * random.normal(size=t.shape)
+    values = curve * (1 + errors if noise == "proportional" else np.exp(errors))
     table = {"TIME": np.pad(t, ((0, 0), (1, 0))), "DV": np.pad(values, ((0, 0), (1, 0)))}
     table |= {"ID": np.indices(table["DV"].shape)[0], "AMT": 100.0 * (table["TIME"] == 0)}
     return pd.DataFrame({name: column.ravel() for name, column in table.items()})
 
 
-def coverage(replicates, subjects, samples):
+def coverage(options, subjects, samples, noise="proportional", nodes=1):
     rows = []
-    for i in range(replicates):
-        data = study(np.random.default_rng([15, i]), subjects, samples)
-        fit = odf.ode(ORAL, data, events=True, noise="proportional").fit()
+    for i in range(options.replicates):
+        data = study(np.random.default_rng([15, i]), subjects, samples, noise)
+        fit = odf.ode(ORAL, data, events=True, noise=noise).fit(nodes=nodes)
         ends = fit.conf_int()
         covered = (ends[0] <= TYPICAL) & (ends[1] >= TYPICAL) & fit.converged
         rows.append({**covered, "converged": fit.converged})
@@ -133,8 +135,10 @@ def speed(options):
 
 STUDIES = {
     "cases": cases,
-    "rich": lambda options: coverage(options.replicates, 40, 8),
-    "sparse": lambda options: coverage(options.replicates, 100, 3),
+    "rich": partial(coverage, subjects=40, samples=8),
+    "sparse": partial(coverage, subjects=100, samples=3),
+    "sparse-lognormal": partial(coverage, subjects=100, samples=3, noise="lognormal"),
+    "sparse-nodes": partial(coverage, subjects=100, samples=3, nodes=3),
     "growth": growth,
     "speed": speed,
 }

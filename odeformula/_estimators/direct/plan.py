@@ -35,13 +35,17 @@ class Plan:
     corrections: list[Correction]
 
 
-@once_per_system
-def plan_for(system: System, families: tuple[Family, ...]) -> Plan:
+def measurements_of(system: System, families: tuple[Family, ...]) -> list[Measurement]:
     """`families` are the noises of the states, in their order."""
-    measurements = [
+    return [
         Measurement(s.symbol, family, family.scale.symbol(f"u{i}"), sp.Symbol(f"v{i}", real=True))
         for i, (s, family) in enumerate(zip(system.states, families))
     ]
+
+
+@once_per_system
+def plan_for(system: System, families: tuple[Family, ...]) -> Plan:
+    measurements = measurements_of(system, families)
     values, variances = [m.value for m in measurements], [m.variance for m in measurements]
     groups = [[TIME], values, variances, system.symbols, system.conditions]
     corrections: dict[Expr, Correction] = {}

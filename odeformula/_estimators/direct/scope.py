@@ -48,6 +48,7 @@ def obstacle(problem: Problem) -> str | None:
     extras = {
         "`process` noise": problem.process,
         "random effects": problem.effects,
+        "offset() in a covariate line": problem.offsets is not None,
         "`priors`": problem.priors,
         "sd() line": system.spreads,
     }

@@ -28,7 +28,7 @@ from .objective import ROUGH, Shooting
 from .optimiser import UNSOLVABLE, Rule
 from .sandwich import SANDWICHES, sandwiched
 from .search import STEPS, Search
-from .starts import direct_guess, random_starts
+from .starts import direct_guess, random_starts, steady_start
 
 _QUICK_STEPS = 30  # for a start that is expected to be good
 _FINALISTS, _REACH = 4, 2.5  # finished at most, and how far behind the best they may be
@@ -57,6 +57,8 @@ def fit_ml(
     """
     check_size(problem)
     options = Options(**given)  # type: ignore[arg-type]
+    if start is None and (start := steady_start(problem)) is not None:
+        local = False
     options = options if problem.fits == 1 else replace(options, n_jobs=1)  # it has its own workers
     with Progress(
         options.disp if problem.fits == 1 else False, options.starts or MOST_STARTS

@@ -34,9 +34,13 @@ class MultipleShooting(Shooting):
 
     states: Any = None  # (S, N, n) a first guess
     defects: float = 0.0  # the deviation allowed to each, over the noise
+    settled: float = _SETTLED
+    least: float = 1.0  # times its floor: the least noise
 
     @classmethod
-    def like(cls, plain: Shooting, noise: Array, states: Array, defects: float = 0.0) -> Shooting:
+    def like(
+        cls, plain: Shooting, noise: Array, states: Array, defects: float = 0.0
+    ) -> MultipleShooting:
         return cls(plain.problem, plain.floors, noise, plain.timetable, FINE, None, states, defects)
 
     def curve(self, point: Point, unknowns: Array) -> tuple[Array, Array, Array]:
@@ -47,20 +51,23 @@ class MultipleShooting(Shooting):
         states, noise = (near or self).states, (near or self).noise
         work, moved = np.zeros(problem.fits), np.full(problem.fits, np.inf)
         for count in range(_STEPS + 1):
-            last = count == _STEPS or not (moved > _SETTLED**2).any()
+            last = count == _STEPS or not (moved > self.settled**2).any()
             if last and not self.defects:
                 noise = likelihood.best_noise(
-                    problem, self._means(unknowns, states)[0], noise, self.floors
+                    problem, self._means(unknowns, states)[0], noise, self.least * self.floors
                 )
             guide = Guide(states, np.ones(problem.series), restart=True)
             path = solve(problem, unknowns, True, self.rtol, self.steps, guide, self.timetable)
             work += per_fit(path.steps, problem.fits)
             step = _Step(self, unknowns, states, noise, path, hold_start=last)
-            if not last:
-                unknowns, states, moved = step.unknowns, step.states, step.length
+            if last:
+                break
+            unknowns, states, moved = step.unknowns, step.states, step.length
         value = likelihood.costs(problem, step.means, noise).sum(axis=1) + step.penalty
         value += problem.penalty(unknowns)
-        value = np.where(np.isfinite(value) & (step.length < 1), value, np.inf)
+        value = np.where(
+            np.isfinite(value) & (step.length < max(1, 10 * self.settled**2)), value, np.inf
+        )
         resolution = self.resolution(step.means, step.curvature) + _SETTLED * 1e-2
         return Point(
             unknowns, value, step.gradient, step.information, resolution, noise, states, work
@@ -110,17 +117,18 @@ class _Step:
             np.where(loose, _LOOSE, max(_INITIAL / rows**0.5, objective.defects)) ** 2
         )
 
+        by_state, turns = slopes[..., p:], path.slopes[:, 1:, :, m:]
+        if not hold_start:  # only the last step needs slopes in the unknowns
+            p = m = 0
         offsets = np.concatenate([(path.states - states)[..., None], path.slopes[..., :m]], axis=3)
-        weighted = slopes[..., p:] * curvature[..., None]
+        weighted = by_state * curvature[..., None]
         right = np.zeros(offsets.shape)
-        right[..., 0] = -np.einsum("snci,snc->sni", slopes[..., p:], first)
+        right[..., 0] = -np.einsum("snci,snc->sni", by_state, first)
         right[..., 1 : 1 + p] = -weighted.swapaxes(2, 3) @ slopes[..., :p]
-        hessian = weighted.swapaxes(2, 3) @ slopes[..., p:]
-        moves, multipliers = solve_scaled(
-            path.slopes[:, 1:, :, m:], variances, hessian, offsets, right, sizes
-        )
+        hessian = weighted.swapaxes(2, 3) @ by_state
+        moves, multipliers = solve_scaled(turns, variances, hessian, offsets, right, sizes)
 
-        jacobian = slopes[..., p:] @ moves
+        jacobian = by_state @ moves
         jacobian[..., 1 : 1 + p] += slopes[..., :p]
         change, forces = jacobian[..., 0], multipliers.reshape(count, rows * n, 1 + m)
         gradient, information = products(

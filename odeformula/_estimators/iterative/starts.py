@@ -79,6 +79,21 @@ def direct_guess(problem: Problem) -> Array:
     return np.clip(unknowns, problem.lower, problem.upper)
 
 
+def steady_start(problem: Problem) -> Array | None:
+    """A partial start at which the parameters that could vary within a series do not."""
+    system = problem.system
+    lines = [system.terms[name] for name in system.varying if "Intercept" in system.terms[name]]
+    names = {name for line in lines for term, (name, _) in line.items() if term != "Intercept"}
+    if not names:
+        return None
+    start, held = (
+        np.full(problem.lower.shape, np.nan),
+        np.isin(list(system.parameters), list(names)),
+    )
+    start[:, np.flatnonzero(held[problem.owners])] = 0.0
+    return start.clip(problem.lower, problem.upper)
+
+
 def as_coefficients(problem: Problem, parameters: Array) -> Array:
     """The coefficients (any, P) that give all series nearly the same parameters (any, p).
 
@@ -89,6 +104,8 @@ def as_coefficients(problem: Problem, parameters: Array) -> Array:
     parameters = parameters.copy()
     for j, scale in problem.system.scales.items():
         parameters[:, j] = scale.forward(parameters[:, j])
+    if problem.offsets is not None:
+        parameters -= problem.offsets[: problem.group].mean(axis=0)
     coding = problem.coding[: problem.group].reshape(-1, problem.shared)
     sizes = np.abs(coding).max(axis=0)
     ones = np.linalg.lstsq(coding / sizes, np.ones(len(coding)), rcond=None)[0]

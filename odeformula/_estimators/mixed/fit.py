@@ -47,6 +47,7 @@ _SCORING = 20  # steps on the expected information, before those on the observed
 _ROUGH = Rule(steps=_SCORING, tolerance=0.2, creep=0.02)
 _RULE = Rule(steps=60, tolerance=3e-3, creep=1e-3)
 _SETTLED, _STILL, _NEWTON = 3e-3, 0.05, 6  # standard errors to go, and gone; and steps at most
+_CHECKED_NODES, _CHECKED_CELLS = 3, 100_000
 _RESTARTS = 3  # of the modes
 _BETTER, _NOTABLE = 0.01, 0.5  # gains in log-likelihood that matter: to a fit, and to its rank
 
@@ -254,3 +255,22 @@ def _finish(
     for code, message in FAULTS.items():
         estimates = estimates.failing(status == code, FitError(message))
     return replace(put(blank, solved, estimates, fits), settings=estimates.settings)
+
+
+def quadrature_shifts(problem: Problem, unknowns: Array, noise: Array) -> Array | None:
+    """How far (P,) three nodes would move a single fit's coefficients; None if that is costly."""
+    assert problem.effects is not None
+    deviations = np.sqrt(np.einsum("fii->fi", problem.effects.covariance))
+    if (
+        _CHECKED_NODES**deviations.size * problem.times.size > _CHECKED_CELLS
+        or not deviations.any()
+    ):
+        return None
+    deviations = np.where(deviations > 0, deviations, first_deviations(problem, unknowns, noise))
+    objective = replace(
+        Integrating.near(problem, unknowns, noise, deviations), nodes=_CHECKED_NODES
+    )
+    point = objective.evaluate(objective.vector(unknowns, noise, problem.effects.covariance))
+    space, matrix = objective.space, inverse_at(objective, point, False).matrix
+    gradient = point.gradient + (space.priors.terms(point.unknowns)[1] if space.priors else 0)
+    return np.asarray(-matrix[0] @ gradient[0])[: problem.shared]

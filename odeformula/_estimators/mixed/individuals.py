@@ -43,5 +43,4 @@ class Individuals(Stacked):
 def subjects_of(problem: Problem, unknowns: Array) -> Subjects:
     effects = problem.effects
     assert effects is not None and problem.coding is not None
-    centres = problem.coding @ per_series(unknowns[:, : problem.shared, None], problem.series)
-    return Subjects(effects.owners, centres[..., 0], effects.loadings @ effects.roots)
+    return Subjects(effects.owners, problem.centres(unknowns), effects.loadings @ effects.roots)

@@ -127,10 +127,8 @@ class Integrating(Objective):
 
     def subjects(self, vector: Array) -> Subjects:
         problem, effects, (_, lower, sizes) = self.problem, self.effects, self.parts(vector)
-        assert problem.coding is not None
-        centres = problem.coding @ per_series(vector[:, : problem.shared, None], problem.series)
         weights = effects.loadings @ per_series(lower * np.sqrt(sizes)[:, None], problem.series)
-        return Subjects(effects.owners, centres[..., 0], weights)
+        return Subjects(effects.owners, problem.centres(vector), weights)
 
     def modes(self, vector: Array, near: Modes | None, start: Array | None = None) -> Modes:
         """From those `near`; or from u = `start`, by default that of the problem's own effects."""

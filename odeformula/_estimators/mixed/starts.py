@@ -15,7 +15,7 @@ from ..iterative.ml import fit_ml
 from ..iterative.objective import Shooting
 from .series import costs_at
 
-_CELLS, _FEWEST = 150, 8  # measurements and series in the sample, at least
+_CELLS, _FEWEST = 80, 8  # measurements and series in the sample, at least
 _STARTS, _HITS = 32, 3  # of the pooled search; it goes on if fewer reach its best
 _MOST = 4  # pooled optima that are followed
 _BEHIND = 0.1  # of log-likelihood for each measurement: a pooled optimum that may yet win
@@ -76,9 +76,7 @@ def first_deviations(problem: Problem, unknowns: Array, noise: Array) -> Array:
     """Sizes (F, r) at which the effects would move the curves by about the noise."""
     effects, system, fits = problem.effects, problem.system, problem.fits
     assert effects is not None and problem.coding is not None
-    centres = (problem.coding @ per_series(unknowns[:, : problem.shared, None], problem.series))[
-        ..., 0
-    ]
+    centres = problem.centres(unknowns)
     noises, p = per_series(noise, problem.series), centres.shape[1]
     x = np.hstack([centres, problem.own(unknowns)])
     each = costs_at(Shooting.of(problem.flattened(), noises), None, x, noises[:, None]).information

@@ -9,6 +9,7 @@ from . import direct, effects, identifiability, intervals, model, noise, residua
 _CHECKS = (
     model.failure,
     model.idle,
+    model.selected,
     direct.replaced,
     direct.gross,
     model.impossible,
@@ -18,6 +19,7 @@ _CHECKS = (
     noise.only_prior,
     effects.boundary,
     effects.shrunk,
+    effects.approximate,
     identifiability.flat,
     identifiability.weak,
     intervals.lopsided,

@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from ..._errors import Caution, listed
+from ..._estimators.mixed.fit import quadrature_shifts
 from ..fitted import Fitted
 
 _PERFECT = 0.995  # a correlation; or the root of the share of an effect that the others explain
+_SHIFTED = 0.5  # standard errors: with such a bias a 95% interval covers 92%
 _SHRUNK = 0.3  # beyond this, plots of the effects mislead (Savic and Karlsson 2009, AAPS J. 11)
 
 
@@ -47,3 +49,23 @@ def shrunk(fitted: Fitted) -> list[Caution]:
         "estimates hold. Judge the model by plot_vpc()."
     )
     return [Caution("shrinkage", list(shares), text)] if shares else []
+
+
+def approximate(fitted: Fitted) -> list[Caution]:
+    problem, estimates = fitted.problem, fitted.estimates
+    if problem.effects is None or problem.effects.nodes > 1 or not estimates.converged[0]:
+        return []
+    if (shifts := quadrature_shifts(problem, estimates.unknowns, estimates.noise)) is None:
+        return []
+    sizes = np.where(
+        fitted.on_bound,
+        0,
+        np.abs(np.pad(shifts, (0, fitted.count - len(shifts))) / fitted.errors[0]),
+    )
+    names = np.array(fitted.names)[sizes > _SHIFTED].tolist()
+    text = (
+        f"FOCE-I is an approximation, which here moves {listed(names)} by about "
+        f"{np.nanmax(sizes):.1f} standard errors, so such an interval covers too rarely. Use "
+        "fit(nodes=5)."
+    )
+    return [Caution("approximate_likelihood", names, text)] if names else []

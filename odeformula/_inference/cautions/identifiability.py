@@ -221,6 +221,9 @@ def _magnitudes(fitted: Fitted) -> list[int]:
     """The free parameters for which 0 is special. A contrast, level or moment may be 0."""
     system, held = fitted.system, fitted.on_bound | fitted.has_prior
     places = roles(system).levels | roles(system).moments
+    places |= {
+        name for line in system.context.expanded for name, _ in system.terms[line.name].values()
+    }
     return [
         j
         for j, name in enumerate(fitted.study.coefficients)

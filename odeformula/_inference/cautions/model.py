@@ -59,6 +59,14 @@ def idle(fitted: Fitted) -> list[Caution]:
     return idle_lines(fitted.system)
 
 
+def selected(fitted: Fitted) -> list[Caution]:
+    text = (
+        "These terms were selected on the same data. The intervals and p-values ignore that, so "
+        "they are too sure: see the selection's `table` and `inclusion`."
+    )
+    return [Caution("after_selection", [], text)] * ("Selected from" in fitted.estimates.settings)
+
+
 def floored(fitted: Fitted) -> list[Caution]:
     names = [q.name for q, floor in zip(fitted.system.observed, fitted.at_floor) if floor]
     text = (

@@ -40,6 +40,7 @@ class Family:
     scale: Transform = IDENTITY
     parameters: tuple[Parameter, ...] = ()
     gaussian = False  # normal, with its one parameter as the deviation: least squares applies
+    relative = False  # the same, once the residuals are divided by the mean
     counts = False
     correctable = False  # whether direct methods can take it
     orthogonal = True  # whether its parameters' estimates are uncorrelated with the mean's

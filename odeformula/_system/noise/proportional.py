@@ -8,7 +8,7 @@ from .varying import Varying
 
 
 class Proportional(Varying):
-    name = "proportional"
+    name, relative = "proportional", True
     parameters = (Parameter("sigma", guess=0.2, low=1e-9),)
 
     def describe(self, observed: str) -> str:

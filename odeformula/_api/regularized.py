@@ -1,0 +1,142 @@
+"""The result of `fit_regularized`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import FitError, FormulaError, warn
+from .._estimators.direct.regularized import ALPHAS, fit_regularized
+from .._estimators.direct.scope import obstacle
+from .._estimators.methods import Recipe
+from .._estimators.records import blank_estimates, no_faults
+from .._estimators.selection.select import check_library
+from .._inference.fitted import Fitted
+from .._observations.domains import check_domains
+from .._observations.request import finite_number
+from .._observations.study import Study
+from .results import Results
+from .tables import coefficient_table
+
+if TYPE_CHECKING:
+    from .._views.document import Document
+
+_UNTESTED = (
+    *("bse", "tvalues", "pvalues", "conf_int", "cov_params", "t_test", "wald_test", "f_test"),
+    *("get_prediction", "llf", "aic", "bic", "derive", "profile", "bootstrap", "save", "report"),
+)
+
+
+class RegularizedResults:
+    """Coefficients that are shrunk towards 0. They are biased, so they have no errors or tests.
+
+    >>> import odeformula as odf
+    >>> model = odf.ode("d(log hare) ~ .; d(log lynx) ~ .", odf.datasets.load("lynx_hare"),
+    time="year")
+    >>> model.fit_regularized(0.05, L1_wt=1).coefficients.loc["hare"].round(3).tolist()
+    [0.0]
+    """
+
+    def __init__(self, study: Study, alpha: Any, share: Any) -> None:
+        share = finite_number(share, "`L1_wt`")
+        alpha = None if alpha is None else finite_number(alpha, "`alpha`")
+        if not 0 <= share <= 1 or (alpha or 0) < 0:
+            raise FormulaError(
+                "`L1_wt` lies from 0 (ridge) to 1 (lasso), and `alpha` is 0 or more."
+            )
+        problem = study.problem
+        check_library(problem, "fit_regularized()")
+        check_domains(study)
+        if reason := obstacle(problem):
+            raise FitError(f"fit_regularized() cannot take this model: {reason}.")
+        with np.errstate(all="ignore"):
+            self._found = fit_regularized(problem, alpha, share)
+        blank = blank_estimates(problem, FitError(), solved=False)
+        estimates = replace(
+            blank,
+            unknowns=self._found.unknowns,
+            noise=self._found.sigma[..., None],
+            faults=no_faults(1),
+        )
+        self._fitted = Fitted(study, problem, Recipe("bcls", {}, None), estimates)
+        self._plain, self.alpha, self.L1_wt = Results(None, self._fitted), self._found.alpha, share
+        if not self._fitted.has_curve:
+            warn("The equations cannot be solved to the end at these coefficients. Raise `alpha`.")
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _UNTESTED:
+            raise AttributeError(
+                f"A regularized fit has no `{name}`: its coefficients are shrunk on purpose, "
+                "so no error or likelihood describes them. Use select(), or fit(), for those."
+            )
+        raise AttributeError(f"A regularized fit has no attribute {name!r}.")
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients on their own scale, then the initial states."""
+        return self._plain.params
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """The same, with a row for each state and a column for each term."""
+        return coefficient_table(self._fitted.system, self.params)
+
+    @property
+    def cv(self) -> pd.DataFrame | None:
+        """By `alpha`, the cross-validated `error` and its `std_err`; None if it was given."""
+        if (errors := self._found.errors) is None:
+            return None
+        columns = {
+            "error": errors.mean(axis=0),
+            "std_err": errors.std(axis=0, ddof=1) / len(errors) ** 0.5,
+        }
+        return pd.DataFrame(columns, pd.Index(ALPHAS, name="alpha"))
+
+    @property
+    def nobs(self) -> int:
+        """The measured cells."""
+        return self._plain.nobs
+
+    @property
+    def fittedvalues(self) -> pd.DataFrame:
+        """The solved curves at the data's rows, on the noise's scale."""
+        return self._plain.fittedvalues
+
+    @property
+    def resid(self) -> pd.DataFrame:
+        """Data less fitted values."""
+        return self._plain.resid
+
+    @property
+    def ssr(self) -> float:
+        """Their sum of squares."""
+        return self._plain.ssr
+
+    def predict(self, times: Any = None, **conditions: Any) -> pd.DataFrame:
+        """As a fit's `predict`."""
+        return self._plain.predict(times, **conditions)
+
+    def plot(self, ax: Any = None) -> Any:
+        """A figure of the data and the solved curves."""
+        return self._plain.plot(ax, bands=False)
+
+    def plot_coefficients(self, ax: Any = None) -> Any:
+        """A heat map, by state and term."""
+        from .._views.terms import plot_coefficients
+
+        return plot_coefficients(self._fitted.study, self.coefficients, ax)
+
+    def summary(self) -> Document:
+        """The coefficients, with no errors or p-values."""
+        from .._views.terms import regularized_summary
+
+        return regularized_summary(self._fitted, self._found, self.L1_wt)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return str(self.summary().as_html())

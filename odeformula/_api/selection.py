@@ -1,0 +1,211 @@
+"""The result of `select`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import Caution, FormulaError, choices, listed, warn
+from .._estimators.methods import Recipe
+from .._estimators.refit import refit
+from .._estimators.selection.select import select
+from .._inference.fitted import Fitted
+from .._observations.domains import check_domains
+from .._observations.study import Study, assemble
+from .._system.system import System
+from .._types import Array, Mask
+from .._workers import seed_sequence
+from .results import Results
+from .tables import coefficient_table
+
+if TYPE_CHECKING:
+    from .._views.document import Document
+
+_ALIKE = 4.0  # of the criterion: odds of about 7 to 1
+
+
+def _kept(system: System, keep: Any) -> Mask:
+    """From bare names, which hold in every equation; coefficients' names; or lists by state."""
+    if isinstance(keep, Mapping):
+        keep = [f"{state}~{term}" for state, terms in keep.items() for term in np.ravel(terms)]
+    meanings: dict[str, list[str]] = {}
+    for state, terms in system.terms.items():
+        for term, (name, _) in terms.items():
+            for key in (term, f"{state}~{term}"):
+                meanings.setdefault(key.replace(" ", ""), []).append(name)
+    names = []
+    for text in [] if keep is None else map(str, np.ravel(keep)):
+        if (key := text.replace(" ", "").replace("^", "**")) not in meanings:
+            raise FormulaError(
+                f"`keep` names {text!r}, which is no term. "
+                f"{choices(text, system.parameters, 'terms')}"
+            )
+        names += meanings[key]
+    return np.isin(list(system.parameters), names)
+
+
+class Selection:
+    """The terms that the data supports, and how sure that is.
+
+    >>> import odeformula as odf
+    >>> data = odf.datasets.load("paramecium")
+    >>> found = odf.ode("d(log X) ~ poly(X, degree=3)", data, time="day", groups="colony").select()
+    >>> found.terms, found.formula
+    ({'X': ['Intercept', 'X']}, 'd(log X) ~ 1 + X')
+    """
+
+    def __init__(self, study: Study, keep: Any, seed: Any, model: Callable[[Study], Any]) -> None:
+        check_domains(study)
+        self._study, self._model, self._seeds = study, model, seed_sequence(seed)
+        with np.errstate(all="ignore"):
+            self._choice = select(study.problem, _kept(study.system, keep))
+        if self._choice.misfits:
+            warn(self.notes[0])
+
+    def _terms(self, chosen: Mask) -> dict[str, list[str]]:
+        absent = set(np.array(list(self._study.system.parameters))[~chosen])
+        lines = self._study.system.terms.items()
+        return {
+            state: [t for t, (name, _) in terms.items() if name not in absent]
+            for state, terms in lines
+        }
+
+    def _change(self, chosen: Mask) -> str:
+        names, best = np.array(list(self._study.system.parameters)), self._choice.subsets[0]
+        return " ".join(
+            [*(f"+ {n}" for n in names[chosen & ~best]), *(f"- {n}" for n in names[best & ~chosen])]
+        )
+
+    def _formula(self, chosen: Mask) -> str:
+        system, lines, terms = self._study.system, [], self._terms(chosen)
+        learnt = [line.name for line in system.context.expanded]
+        for line in system.statements:
+            right = line.right.text
+            if line.name in terms and line.kind == "equation" and line.name not in learnt:
+                names = [name for name in terms[line.name] if name != "Intercept"]
+                offsets = [f"offset({node.span.text})" for node in line.offsets]
+                right = " + ".join([str(int("Intercept" in terms[line.name])), *names, *offsets])
+            lines.append(f"{line.left.text} {'=' if line.arithmetic else '~'} {right}")
+        return "; ".join(lines)
+
+    @property
+    def terms(self) -> dict[str, list[str]]:
+        """By state, those that were chosen."""
+        return self._terms(self._choice.subsets[0])
+
+    @property
+    def formula(self) -> str:
+        """The chosen model. A line with a spline or a factor stays whole, and `fit` fixes the
+        coefficients that it does not need at 0."""
+        return self._formula(self._choice.subsets[0])
+
+    @cached_property
+    def fit(self) -> Results:
+        """That model, by maximum likelihood. Its intervals take no account of the selection."""
+        old, point = self._study, self._choice.best.point
+        learnt = {
+            name
+            for line in old.system.context.expanded
+            for name, _ in old.system.terms[line.name].values()
+        }
+        absent = learnt & set(np.array(old.coefficients)[~self._choice.subsets[0]].tolist())
+        fixed = old.request.fixed | dict.fromkeys(sorted(absent), 0.0)
+        study = assemble(replace(old.request, formula=self.formula, fixed=fixed))
+        known = dict(zip(old.names, point.unknowns[0]))
+        start = np.array([[known.get(name, 0.0) for name in study.names]])
+        recipe = Recipe("ml", {}, start)
+        with np.errstate(all="ignore"):
+            same = len(study.system.free) == len(old.system.free) and not self._choice.single
+            estimates = refit(study.problem, start, point.noise, point.states if same else None)
+        if not (estimates.converged[0] or self._choice.misfits):
+            estimates = recipe.run(study.problem)
+        estimates = replace(estimates, settings={"Selected from": f"{len(old.coefficients)} terms"})
+        fitted = Fitted(
+            study, study.problem, Recipe("ml", {"cov_type": "nonrobust"}, None), estimates
+        )
+        return Results(self._model(study), fitted)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The best and the runners-up: each one's `change` of terms, its criterion above the best
+        (`delta`), whether that is from a refit, and its `formula`."""
+        choice = self._choice
+        columns = {
+            "change": [*map(self._change, choice.subsets)],
+            "terms": choice.subsets.sum(axis=1),
+            "delta": choice.scores,
+            "refitted": choice.refitted,
+            "formula": [*map(self._formula, choice.subsets)],
+        }
+        return pd.DataFrame(columns)
+
+    def _by_term(self, values: Array) -> pd.DataFrame:
+        return coefficient_table(self._study.system, pd.Series(values, self._study.coefficients))
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """A row for each state and a column for each term; 0 for a term that was left out."""
+        return self._by_term(self._choice.best.point.unknowns[0, : self._study.problem.shared])
+
+    @cached_property
+    def inclusion(self) -> pd.DataFrame:
+        """Likewise, the share of 100 resampled data sets in which each term is chosen."""
+        return self._by_term(self._choice.shares(np.random.default_rng(self._seeds)))
+
+    @cached_property
+    def _cautions(self) -> list[Caution]:
+        choice, system, notes = self._choice, self._study.system, []
+        if names := [system.observed[c].name for c in choice.misfits]:
+            text = (
+                "No model in the library fits: the best leaves a pattern in the residuals of "
+                f"{listed(names)}. A term may be missing from the library, or the process itself "
+                "be noisy. Its terms are only an approximation."
+            )
+            notes.append(Caution("none_fits", names, text))
+        if len(close := choice.subsets[1:][choice.scores[1:] < _ALIKE]):
+            differing = np.array(list(system.parameters))[
+                (close != choice.subsets[0]).any(axis=0)
+            ].tolist()
+            text = (
+                "The data cannot tell these terms apart, or whether it needs them: "
+                f"{listed(differing)}. "
+                f"About as good are: {'; '.join(map(self._change, close[:4]))}. Series from "
+                "other starts would help."
+            )
+            notes.append(Caution("terms_alike", differing, text))
+        return notes
+
+    @property
+    def notes(self) -> list[str]:
+        """The cautions that the summary prints."""
+        return [caution.text for caution in self._cautions]
+
+    @property
+    def cautions(self) -> pd.DataFrame:
+        """The `notes` as a table: a stable `code`, the `names` concerned, and the `text`."""
+        return pd.DataFrame(self._cautions, columns=["code", "names", "text"])
+
+    def summary(self) -> Document:
+        """The chosen equations, the runners-up, and any cautions."""
+        from .._views.terms import selection_summary
+
+        return selection_summary(
+            self._study, self.coefficients, self.table, self._choice.dispersion, self.notes
+        )
+
+    def plot(self, ax: Any = None) -> Any:
+        """A figure of the coefficients, and of the criterion by the number of terms."""
+        from .._views.terms import plot_selection
+
+        return plot_selection(self._study, self.coefficients, self._choice, ax)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return str(self.summary().as_html())

@@ -1,0 +1,1 @@
+"""Choosing among the terms of the `~` lines."""
