@@ -16,9 +16,8 @@ from .._observations.request import one_of
 from .._stacks import per_series
 from .._system.transforms import TRANSFORMS
 from .._types import Array
+from .._views.strata import PANELS
 from .tables import derived_table
-
-_PANELS = 144  # in one figure
 
 
 def derive(fitted: Fitted, expression: Any, alpha: float, scale: Any) -> pd.DataFrame:
@@ -46,12 +45,12 @@ def chosen_series(fitted: Fitted, groups: Any) -> list[int]:
     one = one and not any(isinstance(part, (tuple, list)) for part in groups)
     labels = groups if pd.api.types.is_list_like(groups) and not one else [groups]
     wanted = list(range(len(known))) if groups is None else [known.find(x) for x in labels]
-    if len(wanted) > _PANELS:
+    if len(wanted) > PANELS:
         warn(
-            f"Only the first {_PANELS} of {len(wanted)} groups are drawn. "
+            f"Only the first {PANELS} of {len(wanted)} groups are drawn. "
             "Choose others with `groups`."
         )
-    return wanted[:_PANELS]
+    return wanted[:PANELS]
 
 
 class EachResults:

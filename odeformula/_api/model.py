@@ -133,7 +133,8 @@ def ode(
         correlated=correlated,
     )
     study = assemble(request)
-    for caution in idle_lines(study.system):
+    slips = [note for note in study.notes if note.code == "covariate_varies"]
+    for caution in (*idle_lines(study.system), *slips):
         warn(caution.text)
     return Model(study, sources)
 

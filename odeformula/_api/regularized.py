@@ -34,10 +34,10 @@ class RegularizedResults:
     """Coefficients that are shrunk towards 0. They are biased, so they have no errors or tests.
 
     >>> import odeformula as odf
-    >>> model = odf.ode("d(log hare) ~ .; d(log lynx) ~ .", odf.datasets.load("lynx_hare"),
-    time="year")
+    >>> data = odf.datasets.load("lynx_hare")
+    >>> model = odf.ode("d(log hare) ~ .; d(log lynx) ~ .", data, time="year")
     >>> model.fit_regularized(0.05, L1_wt=1).coefficients.loc["hare"].round(3).tolist()
-    [0.0]
+    [0.401, 0.001, -0.023]
     """
 
     def __init__(self, study: Study, alpha: Any, share: Any) -> None:
@@ -119,9 +119,9 @@ class RegularizedResults:
         """As a fit's `predict`."""
         return self._plain.predict(times, **conditions)
 
-    def plot(self, ax: Any = None) -> Any:
-        """A figure of the data and the solved curves."""
-        return self._plain.plot(ax, bands=False)
+    def plot(self, ax: Any = None, **options: Any) -> Any:
+        """As a fit's `plot`, with no bands."""
+        return self._plain.plot(ax, bands=False, **options)
 
     def plot_coefficients(self, ax: Any = None) -> Any:
         """A heat map, by state and term."""

@@ -445,8 +445,22 @@ class Results:
             raise FitError("A surface takes no `process` noise or random effects. Use profile().")
         return Surface(self._fitted, grid, n_jobs)
 
-    def plot(self, ax: Any = None, bands: bool = True, alpha: float = 0.05) -> Any:
+    def plot(
+        self,
+        ax: Any = None,
+        bands: bool = True,
+        alpha: float = 0.05,
+        *,
+        by: str | Sequence[str] | None = None,
+        log: bool | None = None,
+        panels: bool | None = None,
+        names: str | Sequence[str] | None = None,
+    ) -> Any:
         """A matplotlib figure of the data and the solved curve, a panel an observed name.
+
+        `by` names columns with one value a series: each level gets a colour, or with `panels` a
+        panel. Several series under one label are drawn as their median curve. `log` sets the
+        vertical axis. `names` chooses any states, shorthands or varying parameters.
 
         >>> import odeformula as odf
         >>> data = odf.datasets.load("paramecium").query("colony == 'A'")
@@ -456,16 +470,17 @@ class Results:
         """
         from .._views.plots import plot_fit
 
-        return plot_fit(self._fitted, ax, bands, alpha)
+        return plot_fit(self._fitted, ax, bands, alpha, by, log, panels, names)
 
     def plot_diagnostics(self) -> Any:
-        """A figure of residuals by time and by level, a Q-Q plot, and a system's phase plane.
+        """A figure of the residuals by time, by level, by rank and by lag; of the data against
+        the curve; and of a phase plane, if two states are measured.
 
         >>> import odeformula as odf
         >>> data = odf.datasets.load("paramecium").query("colony == 'A'")
         >>> fit = odf.ode("d(log X) = a - b*X", data, time="day", initial={"X": 2}).fit("ml")
         >>> len(fit.plot_diagnostics().axes)
-        3
+        5
         """
         from .._views.diagnostics import plot_residuals
 

@@ -17,7 +17,7 @@ from .._solver.solve import Guide, evaluate, solve, speed
 from .._stacks import per_series
 from .._system.noise import FAMILIES, Family
 from .._system.system import Quantity
-from .._system.transforms import IDENTITY, LOG, Transform
+from .._system.transforms import IDENTITY, LOG, TRANSFORMS, Transform
 from .._types import Array
 from .fitted import Fitted, check_alpha
 
@@ -159,8 +159,14 @@ class Bands:
 
     @classmethod
     def of(
-        cls, fitted: Fitted, problem: Problem, quantities: Sequence[Quantity], changed: bool = False
+        cls,
+        fitted: Fitted,
+        problem: Problem,
+        quantities: Sequence[Quantity],
+        changed: bool = False,
+        observations: bool = True,
     ) -> Bands:
+        """`observations` says whether limits for new observations will be asked for."""
         system = fitted.system
         spreads = predicted(fitted, problem, system.deviations, changed) if system.spreads else 1.0
         spreads = np.where(spreads > 0, spreads, np.nan)
@@ -169,7 +175,7 @@ class Bands:
             errors = np.sqrt(standard_errors(fitted, slopes) ** 2 + variances)
             return cls(fitted, quantities, values, errors, spreads)
         if fitted.problem.effects is not None:
-            return cls._of_subjects(fitted, problem, quantities, spreads)
+            return cls._of_subjects(fitted, problem, quantities, spreads, observations)
         values = predicted(fitted, problem, quantities, changed)
         if fitted.anchors is not None and not changed:
             warn(
@@ -182,7 +188,12 @@ class Bands:
 
     @classmethod
     def _of_subjects(
-        cls, fitted: Fitted, problem: Problem, quantities: Sequence[Quantity], spreads: Array
+        cls,
+        fitted: Fitted,
+        problem: Problem,
+        quantities: Sequence[Quantity],
+        spreads: Array,
+        observations: bool,
     ) -> Bands:
         """By the delta method for a subject with data, and by simulation for any other."""
         known, unknowns = fitted.individuals, fitted.estimates.unknowns
@@ -197,7 +208,7 @@ class Bands:
             errors**2 + np.einsum("snki,sij,snkj->snk", slopes, known.conditional, slopes).clip(0)
         )
         draws = None
-        if known.typical or known.new.any():
+        if (known.typical and observations) or known.new.any():
             draws = _new_subjects(fitted, problem, [*quantities, *fitted.system.deviations])
             spread = np.nanstd(draws[..., : len(quantities)], axis=0) if known.new.any() else errors
             errors = np.where(known.new[:, None, None], spread, errors)
@@ -269,7 +280,10 @@ class Bands:
         if quantity in system.observed:
             family = self.fitted.problem.noise.families[system.observed.index(quantity)]
             return LOG if family.counts else family.scale
-        return IDENTITY if quantity.state is None else system.states[quantity.state].transform
+        if quantity.state is not None:
+            return system.states[quantity.state].transform
+        lines = {line.name: line for line in system.statements if line.kind == "covariate"}
+        return TRANSFORMS[lines[quantity.name].transform] if quantity.name in lines else IDENTITY
 
     def _normal(
         self, alpha: float, scale: Transform, value: Array, error: Array, noise: Array | float

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import DataError, choices
+from .._errors import Caution, DataError, choices
 from .._language.arithmetic import Node
 from .._language.stateful import Basis, check_within, is_stateful, learnt
 from .._language.statements import Statement
 from .._language.terms import categorical, column_recipes
 from .._system.columns import Columns, Level, Piece, Polynomial
 from .._system.names import match_name
-from .._system.system import TIME
+from .._system.system import TIME, System
 from .._types import Array
 from .columns import Sheet, labels_of, text_of
 from .conditions import knowns_at
@@ -199,3 +199,23 @@ def check_knots(problem: Problem) -> None:
                 times[..., None], blank, blank, blank, knowns_at(problem, times)
             )[0]
             check_within(label, values.ravel(), low, high, DataError)
+
+
+def notes_on_varying(system: System, sheet: Sheet, rows: Array) -> list[Caution]:
+    """A covariate that changes inside few of the series may only have a mistyped cell."""
+    lines, notes = [s for s in system.statements if s.name in system.varying], []
+    for name in dict.fromkeys(n for line in lines for node in line.nodes() for n in node.names()):
+        if name not in sheet.frame:
+            continue
+        cells = labels_of(sheet.frame[name])
+        codes = pd.factorize(cells.mask(text_of(cells) == ""))[0][rows]
+        firsts = np.take_along_axis(codes, (codes >= 0).argmax(axis=1)[:, None], axis=1)
+        changed = (codes != firsts) & (codes >= 0)
+        if 0 < 2 * (count := changed.any(axis=1).sum()) <= len(rows):
+            text = (
+                f"The covariate {name!r} changes inside {count} of {len(rows)} series, first at "
+                f"{sheet.row(rows[changed][0])}, and its parameter changes with it. If that is a "
+                "slip, mend the cell; if these are separate series, add the column to `groups`."
+            )
+            notes.append(Caution("covariate_varies", [name], text))
+    return notes

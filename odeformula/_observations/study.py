@@ -16,7 +16,7 @@ from .._system.names import match_name
 from .._system.system import System
 from .._types import Array
 from . import windows
-from .bases import Tables, check_knots, read_columns, with_levels
+from .bases import Tables, check_knots, notes_on_varying, read_columns, with_levels
 from .cells import noise_model, notes_on_pooling
 from .clock import Clock
 from .columns import Sheet, side_sheet, with_index_as_columns
@@ -180,6 +180,7 @@ def _measured(study: Study, request: Request) -> Study:
     if not request.events:
         notes += notes_on_peaks(problem, study.clock, groups)
     notes += notes_on_unused(system) + notes_on_pooling(system, problem.noise)
+    notes += notes_on_varying(system, study.sheet, study.rows)
     return replace(study, problem=problem, notes=notes)
 
 

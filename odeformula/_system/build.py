@@ -170,10 +170,13 @@ def _covariates(
 def _check_varying(line: Statement, statements: Sequence[Statement], context: Context) -> None:
     texts = [*context.doses, *(text for _, text in context.initial if text)]
     nodes = [*(node for other in statements for node in other.nodes()), *map(parse_text, texts)]
-    if not any(line.name in node.names() for node in nodes):
+    if line.name not in (used := dict.fromkeys(name for node in nodes for name in node.names())):
+        known = {context.time, "t", *context.columns, *context.inputs, *context.fixed}
+        known |= {other.name for other in statements if other.kind != "covariate"}
+        free = [name for name in used if name not in known]
         raise line.left.error(
-            f"A covariate line needs a parameter on its left, and {line.name!r} is none. For a "
-            f"rate, write d({line.name})."
+            f"A covariate line needs a parameter on its left, and {line.name!r} is none. "
+            f"{choices(line.name, free, 'parameters')} For a rate, write d({line.name})."
         )
     if not context.simulated and line.name in (*context.columns, *context.inputs, *context.fixed):
         raise line.left.error(

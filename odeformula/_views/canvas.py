@@ -13,6 +13,8 @@ from .._errors import FormulaError
 PLAIN: dict[str, Any] = {"parse_math": False}  # so that $x_1$ stays as it is written
 LOGARITHMS = ("log", "log10")  # the noise scales that may get a logarithmic axis
 WIDE = 30  # the ratio of values from which they do
+GUIDE = {"color": "0.6", "lw": 0.8}
+_CORNERS = ("upper right", "upper left", "lower right", "lower left")
 
 
 def panels(
@@ -54,7 +56,11 @@ def log_axis(axes: Any, which: str, low: float, high: float) -> None:
     """A logarithmic "x" or "y" axis, with plain numbers where they are short."""
     axes.set(**{f"{which}scale": "log"})
     if low > 1e-3 and high < 1e5:
-        getattr(axes, f"{which}axis").set_major_formatter("{x:g}")
+        axis = getattr(axes, f"{which}axis")
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter("")
+        if high < WIDE * low:  # the powers of ten would be too few
+            axis.get_major_locator().set_params(subs=(1, 2, 5) if high > 4 * low else range(1, 10))
 
 
 def legend(
@@ -62,13 +68,42 @@ def legend(
     entries: Sequence[tuple[Any, str]],
     columns: int = 5,
     place: str = "outside lower center",
+    title: str | None = None,
 ) -> None:
-    """Inside a panel or, given a figure, under all its panels."""
-    options: dict[str, Any] = {"ncols": 1 + len(entries) // 8}
+    """For a panel or, given a figure, under all its panels. It covers nothing that is drawn."""
+
+    def made(**options: Any) -> Any:
+        # Labels are set afterwards, because matplotlib leaves out any that begins with "_".
+        handles = [handle for handle, _ in entries]
+        box = owner.legend(
+            handles, ["x"] * len(entries), fontsize="small", frameon=False, **options
+        )
+        for text, (_, words) in zip(box.get_texts(), entries):
+            text.set(text=words, **PLAIN)
+        if title:
+            box.set_title(title, {"size": "small"})
+            box.get_title().set(**PLAIN)
+        return box
+
+    longest = max(len(words) for _, words in entries)
+    inches = owner.bbox.width / owner.figure.dpi
+    across = int(np.clip(inches / (0.45 + 0.055 * longest), 1, min(len(entries), columns)))
     if hasattr(owner, "savefig"):
-        options = {"ncols": min(len(entries), columns), "loc": place}
-    # Labels are set afterwards, because matplotlib leaves out any that begins with "_".
-    handles = [handle for handle, _ in entries]
-    box = owner.legend(handles, ["x"] * len(entries), fontsize="small", edgecolor="none", **options)
-    for text, (_, words) in zip(box.get_texts(), entries):
-        text.set(text=words, **PLAIN)
+        made(ncols=across, loc=place)
+    elif owner.figure.get_layout_engine() is not None:  # which makes room for it
+        made(ncols=across, loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=4.2)
+    elif all(_covers(owner, made(ncols=1 + len(entries) // 8, loc=c)) for c in _CORNERS):
+        _make_room(owner, made(ncols=across, loc="upper center"))
+
+
+def _covers(axes: Any, box: Any) -> bool:
+    extent = box.get_window_extent()
+    paths = [line.get_transform().transform_path(line.get_path()) for line in axes.lines]
+    return any(extent.count_contains(path.vertices) for path in paths)
+
+
+def _make_room(axes: Any, box: Any) -> None:
+    """Raise the top of the panel by the height of a legend there."""
+    share = min(box.get_window_extent().height / axes.bbox.height + 0.03, 0.6)
+    top = axes.transAxes.transform((0, 1 / (1 - share)))
+    axes.set_ylim(top=axes.transData.inverted().transform(top)[1])

@@ -76,6 +76,7 @@ def names(study: Study, estimates_initial: bool = True) -> list[str]:
             for i, s in enumerate(system.states)
         ],
         "Parameters": list(system.parameters),
+        "Varying within a series": system.varying,
         "Fixed": [f"{name} = {value:.10g}" for name, value in request.fixed.items()],
         "Inputs": [k.name + rule[linear.get(k.name)] for k in system.knowns if k.kind == "column"],
         f"Initial, at {t0}": [f"{name} = {value}" for name, value in starts.items()]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,24 +13,34 @@ from scipy import special
 from .._inference.curves import predicted
 from .._inference.fitted import Fitted, percent
 from .._inference.profile import Arm
-from .canvas import LOGARITHMS, WIDE, label, legend, log_axis, panels, round_ticks
+from .canvas import GUIDE, LOGARITHMS, WIDE, label, legend, log_axis, panels, round_ticks
 from .description import time_label
-from .plots import fine_times
+from .drawing import fine_times
 
-_GUIDE = {"color": "0.6", "lw": 0.8}
+_LAGS = 20
+
+
+def _further_panels(fitted: Fitted) -> dict[str, Callable[[Any], None]]:
+    """Those that suit the model, by title."""
+    found: dict[str, Callable[[Any], None]] = {}
+    if fitted.problem.effects is not None:
+        found["Against the typical curve"] = partial(_against_predicted, fitted.typical)
+        found["Against the individual curve"] = partial(_against_predicted, fitted)
+    else:
+        if len(fitted.system.measured_by) > 1:
+            found["Phase plane"] = partial(_phase_plane, fitted)
+        found["Observed against predicted"] = partial(_against_predicted, fitted)
+    return found | {"Autocorrelation of the residuals": partial(_autocorrelation, fitted)}
 
 
 def residual_panels(fitted: Fitted) -> list[str]:
     """Their titles."""
-    plane = ["Phase plane"] if len(fitted.system.states) > 1 else []
-    if fitted.problem.effects is not None:
-        plane = ["Against the typical curve", "Against the individual curve"]
-    return ["Residuals by time", "Residuals by level", "Normal Q-Q", *plane]
+    return ["Residuals by time", "Residuals by level", "Normal Q-Q", *_further_panels(fitted)]
 
 
 def plot_residuals(fitted: Fitted, ax: Any = None) -> Any:
     system, problem, titles = fitted.system, fitted.problem, residual_panels(fitted)
-    figure, axes = panels(len(titles), ax, size=(4.0, 3.1))
+    figure, axes = panels(len(titles), ax, size=(3.7, 3.0))
     by_time, by_level, by_rank = axes[:3]
     levels, entries = problem.on_own_scale(fitted.typical.means), []
     for c, quantity in enumerate(system.observed):
@@ -40,9 +51,9 @@ def plot_residuals(fitted: Fitted, ax: Any = None) -> Any:
         entries.append((by_time.plot(problem.times[kept], values, "o", **style)[0], quantity.name))
         by_level.plot(levels[..., c][kept], values, "o", **style)
         by_rank.plot(quantiles, np.sort(values), "o", **style)
-    by_time.axhline(0, **_GUIDE)
-    by_level.axhline(0, **_GUIDE)
-    by_rank.axline((0, 0), slope=1, **_GUIDE)
+    by_time.axhline(0, **GUIDE)
+    by_level.axhline(0, **GUIDE)
+    by_rank.axline((0, 0), slope=1, **GUIDE)
     across = time_label(fitted.study), "fitted value", "normal quantile"
     for panel, x, title in zip(axes, across, titles):
         label(panel, x, "CWRES" if problem.effects else "standardised residual", title)
@@ -51,40 +62,60 @@ def plot_residuals(fitted: Fitted, ax: Any = None) -> Any:
     logged = all(family.scale.name in LOGARITHMS for family in problem.noise.families)
     if logged and len(shown) and shown.max() > WIDE * shown.min():
         log_axis(by_level, "x", shown.min(), shown.max())
+    for panel, (title, draw) in zip(axes[3:], _further_panels(fitted).items()):
+        draw(panel)
+        panel.set_title(title, fontsize="medium")
     if len(entries) > 1:
         legend(figure if ax is None else by_time, entries)
-    if problem.effects is not None:
-        for panel, source, title in zip(axes[3:], (fitted.typical, fitted), titles[3:]):
-            _against_predicted(panel, source, title)
-    elif len(axes) > 3:
-        _phase_plane(axes[3], fitted, titles[3])
     return figure
 
 
-def _against_predicted(axes: Any, fitted: Fitted, title: str) -> None:
+def _autocorrelation(fitted: Fitted, axes: Any) -> None:
+    """Of measurements so many apart in one series, with the band of independent noise."""
+    kept = np.isfinite(fitted.standardised)
+    order = np.argsort(~kept, axis=1, kind="stable")
+    errors, count = np.take_along_axis(fitted.standardised, order, axis=1), kept.shape[2]
+    lags = np.arange(1, 1 + np.clip(kept.sum(axis=1).max() // 2, 1, _LAGS))
+    reach = np.zeros(len(lags))
+    for c in (c for c in range(count) if kept[..., c].sum() > 1):
+        centred = errors[..., c] - np.nanmean(errors[..., c])
+        products = [centred[:, lag:] * centred[:, :-lag] for lag in lags]
+        values = np.array([*map(np.nansum, products)]) / max(np.nansum(centred**2), 1e-300)
+        pairs = np.array([np.isfinite(some).sum() for some in products])
+        reach = np.maximum(reach, 1.96 * np.sqrt(pairs) / kept[..., c].sum())
+        places = lags + 0.5 * (c - (count - 1) / 2) / count
+        axes.vlines(places, 0, values, color=f"C{c % 10}", lw=1)
+        axes.plot(places, values, "o", color=f"C{c % 10}", ms=4)
+    edges, reach = np.append(lags - 0.5, lags[-1] + 0.5), np.append(reach, reach[-1])
+    axes.fill_between(edges, -reach, reach, step="post", color="0.9", lw=0, zorder=0)
+    axes.axhline(0, **GUIDE)
+    axes.set_ylim(-1, 1)
+    axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+    label(axes, "measurements apart", "correlation")
+
+
+def _against_predicted(fitted: Fitted, axes: Any) -> None:
     problem, kept = fitted.problem, np.isfinite(fitted.residuals)
     predictions, values = problem.on_own_scale(fitted.means), problem.on_own_scale(problem.values)
     for c in range(values.shape[2]):
         points = (array[..., c][kept[..., c]] for array in (predictions, values))
         axes.plot(*points, "o", color=f"C{c % 10}", ms=4, alpha=0.7, mew=0)
     if len(both := np.append(predictions[kept], values[kept])):
-        axes.plot(*[[both.min(), both.max()]] * 2, **_GUIDE)
+        axes.plot(*[[both.min(), both.max()]] * 2, **GUIDE)
         for which in "xy" if both.max() > WIDE * both.min() > 0 else "":
             log_axis(axes, which, both.min(), both.max())
-    label(axes, "predicted", "observed", title)
+    label(axes, "predicted", "observed")
 
 
-def _phase_plane(axes: Any, fitted: Fitted, title: str) -> None:
-    """Of the first two states, measured ones first."""
+def _phase_plane(fitted: Fitted, axes: Any) -> None:
+    """Of the first two states that are measured."""
     system, problem = fitted.system, fitted.problem
-    pair = sorted(sorted(range(len(system.states)), key=lambda i: i not in system.measured_by)[:2])
+    pair, values = sorted(system.measured_by)[:2], problem.on_own_scale(problem.values)
     path = predicted(fitted, fine_times(fitted), [system.quantities[i] for i in pair])
-    axes.plot(path[..., 0].T, path[..., 1].T, color="C0", lw=1.2)
-    if all(i in system.measured_by for i in pair):
-        values = problem.on_own_scale(problem.values)
-        points = [values[..., system.measured_by[i]].ravel() for i in pair]
-        axes.plot(*points, "o", color="0.15", ms=3, mew=0)
-    label(axes, system.states[pair[0]].name, system.states[pair[1]].name, title)
+    axes.plot(path[..., 0].T, path[..., 1].T, color="C0", lw=1.2 if len(path) < 10 else 0.4)
+    points = [values[..., system.measured_by[i]].ravel() for i in pair]
+    axes.plot(*points, "o", color="0.15", ms=3, mew=0)
+    label(axes, system.states[pair[0]].name, system.states[pair[1]].name)
 
 
 def plot_profiles(arms: Mapping[str, tuple[Arm, Arm]], cutoff: float, alpha: float, ax: Any) -> Any:

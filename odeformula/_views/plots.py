@@ -3,203 +3,243 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
-from .._inference.curves import Bands, predicted
+from .._errors import FormulaError, choices
 from .._inference.fitted import Fitted, check_alpha, percent
-from .._observations.conditions import dose_fields, step_times
-from .._observations.forecast import at_times
-from .._observations.problem import Problem
-from .._observations.study import Study
-from .._types import Array
-from .canvas import LOGARITHMS, PLAIN, WIDE, label, legend, log_axis, panels, round_ticks
+from .._system.system import Quantity
+from . import drawing
+from .canvas import PLAIN, label, legend, panels, round_ticks
 from .description import time_label
+from .drawing import Curve, curves, draw_curve, draw_data, measured_values, set_limits
+from .strata import Strata, each_series, strata_of
 
-Curve = tuple[Array, Array, list[Array]]  # times and values (S, any), and any bands (2, S, any)
-
-_POINTS = 300
-_NAMED = 10  # more series than this get no legend, and no bands
 _STYLES = ("-", "--", "-.", ":")
-_CENSORED = {-1: ("v", "below"), 1: ("^", "above")}
-_HOLLOW: dict[str, Any] = {"mfc": "none", "ls": "none"}
+_INK = "0.15"
+_SMALL_PANELS = 6  # more than so many are drawn small
 
 
-def fine_times(fitted: Fitted, points: int = _POINTS) -> Problem:
-    """The problem on times dense enough to draw, with both sides of every jump."""
-    problem = fitted.problem
-    span = problem.times[:, -1:] - problem.t0[:, None]
-    times = [
-        problem.t0[:, None]
-        + span * np.linspace(0, 1, max(points, min(4 * problem.times.shape[1], 4000)))
-    ]
-    if problem.doses is not None or problem.system.switches:
-        parameters = problem.parameters(np.nan_to_num(fitted.estimates.unknowns))
-        begin, _, duration = dose_fields(problem, parameters).transpose(2, 0, 1)
-        nodes = np.hstack([step_times(problem, parameters), begin, begin + duration])
-        nodes = np.fmax(nodes, problem.t0[:, None])
-        times += [nodes, nodes + 1e-9 * span]
-    return at_times(
-        problem, np.sort(np.minimum(np.concatenate(times, axis=1), problem.times[:, -1:]), axis=1)
-    )
-
-
-def curves(fitted: Fitted, bands: bool, alpha: float = 0.05) -> list[Curve]:
-    """One for each observed name."""
-    drawn, fine = [], fine_times(fitted, _POINTS if fitted.problem.series <= _NAMED else 80)
-    # A change() covers the stretch before its row, so it has a value only at the rows.
-    at_rows = at_times(fitted.problem, fitted.problem.times)
-    for problem, changes in ((fine, False), (at_rows, True)):
-        if not (quantities := [q for q in fitted.system.observed if q.changes == changes]):
-            continue
-        band = Bands.of(fitted, problem, quantities) if bands else None
-        values = band.values if band else predicted(fitted, problem, quantities)
-        limits = [band.limits(alpha, False)] if band else []
-        limits += (
-            [band.limits(alpha, True)] if band and fitted.study.request.weights is None else []
-        )
-        for k, quantity in enumerate(quantities):
-            drawn.append(
-                (
-                    fitted.system.observed.index(quantity),
-                    (problem.times, values[..., k], [a[..., k] for a in limits]),
-                )
+def _quantities(fitted: Fitted, names: Any, varying: bool) -> list[Quantity]:
+    system = fitted.system
+    known = {quantity.name: quantity for quantity in system.quantities}
+    if names is None:
+        return [*system.observed, *(known[name] for name in system.varying if varying)]
+    for name in (names := list(dict.fromkeys(map(str, np.ravel(names))))) or [""]:
+        if name not in known:
+            raise FormulaError(
+                f"`names` holds {name!r}, which is no state, shorthand or varying parameter. "
+                + choices(name, known, "names")
             )
-    return [entry for _, entry in sorted(drawn, key=lambda pair: pair[0])]
+    return [known[name] for name in names]
 
 
-def draw_data(axes: Any, study: Study, s: int, c: int, colour: str, size: float = 4.5) -> Any:
-    """One series' cells of one observed name. A triangle points past a censored limit."""
-    problem = study.problem
-    times, given = problem.times[s], problem.given[s, :, c]
-    values = problem.noise.families[c].scale.inverse(problem.values[s, :, c]).copy()
-    if given.any():
-        column = study.sheet.frame[study.system.observed[c].column]
-        values[given] = column.iloc[study.rows[s][given]].to_numpy(dtype=float)
-    sides = np.zeros(len(values)) if problem.sides is None else problem.sides[s, :, c]
-    for side, (marker, _) in _CENSORED.items():
-        if (marked := sides == side).any():
-            axes.plot(times[marked], values[marked], marker=marker, color=colour, **_HOLLOW)
-    style = {"color": colour, "ms": size if len(values) < 100 else size / 2, "alpha": 0.85}
-    return axes.plot(times[sides == 0], values[sides == 0], "o", mew=0, **style)[0]
-
-
-def _frame(axes: Any, study: Study, c: int, series: Any = slice(None)) -> None:
-    """Keep the data in view, whatever a band or a runaway curve does."""
-    family = study.problem.noise.families[c]
-    values = family.scale.inverse(study.problem.values[series, :, c])
-    if not np.isfinite(values).any() or (low := np.nanmin(values)) == (high := np.nanmax(values)):
-        return
-    bottom, top = axes.get_ylim()
-    if family.scale.name in LOGARITHMS and high > WIDE * low:
-        log_axis(axes, "y", low, high)
-        bottom, top = axes.get_ylim()
-        axes.set_ylim(max(bottom, low / 20), min(top, high * 5))
-    else:
-        axes.set_ylim(max(bottom, low - (high - low)), min(top, high + (high - low)))
-
-
-def _draw_curve(axes: Any, curve: Curve, s: int, colour: str) -> list[Any]:
-    """One series' line, then its bands. That for new observations would hide other series."""
-    times, values, limits = curve
-    line = axes.plot(times[s], values[s], color=colour, lw=1.6 if len(times) <= _NAMED else 0.8)
-    return line + [
-        axes.fill_between(times[s], *ends[:, s], color=colour, alpha=shade, lw=0)
-        for ends, shade in zip(limits[: 2 if len(times) == 1 else 1], (0.28, 0.12))
-    ]
-
-
-def plot_fit(fitted: Fitted, ax: Any = None, bands: bool = True, alpha: float = 0.05) -> Any:
-    study, series, converged = fitted.study, fitted.problem.series, fitted.estimates.converged[0]
-    level = percent(1 - check_alpha(alpha))
-    figure, axes = panels(len(study.system.observed), ax)
-    together = len(set(map(id, axes))) < len(axes)
-    bands = bands and series <= _NAMED and fitted.anchors is None and bool(converged)
-    bands = bands and fitted.has_curve
-    curve = "smoothed state" if fitted.problem.process else f"solved curve ({fitted.recipe.method})"
-    words = ["data", curve]
-    words += [f"{level} band for the curve", f"{level} band for new observations"]
-    entries: dict[str, Any] = {}
-    for c, (panel, drawn) in enumerate(zip(axes, curves(fitted, bands, alpha))):
-        name = study.system.observed[c].name
-        for s in range(series):
-            colour = f"C{(c if together else s) % 10}"
-            dots = draw_data(panel, study, s, c, colour if together or series > 1 else "0.15")
-            line, *fills = _draw_curve(panel, drawn, s, colour)
-            if together or series > 1:
-                entries[name if together else study.groups.labels[s]] = (dots, line)
-            else:
-                entries |= dict(zip(words, [dots, line, *fills]))
-        label(panel, time_label(study), "" if together else name)
-        round_ticks(panel)
-        if not together:
-            _frame(panel, study, c)
-    for side, (marker, word) in _CENSORED.items():
-        if fitted.problem.sides is not None and (fitted.problem.sides == side).any():
-            entries[f"{word} this limit"] = Line2D([], [], marker=marker, color="0.15", **_HOLLOW)
-    if together or series <= _NAMED:
-        owner = figure if ax is None and len(axes) > 1 else axes[0]
-        legend(owner, [(handle, text) for text, handle in entries.items()])
+def plot_fit(
+    fitted: Fitted,
+    ax: Any = None,
+    bands: bool = True,
+    alpha: float = 0.05,
+    by: Any = None,
+    log: bool | None = None,
+    apart: bool | None = None,
+    names: Any = None,
+) -> Any:
+    check_alpha(alpha)
+    if log not in (None, True, False) or apart not in (None, True, False):
+        raise FormulaError("`log` and `panels` are True, False, or None to leave the choice to us.")
+    quantities = _quantities(fitted, names, varying=ax is None)
+    strata = strata_of(fitted.study, by, apart, may_part=ax is None and len(quantities) <= 2)
+    converged = bool(fitted.estimates.converged[0])
+    bands = bands and converged and fitted.anchors is None and fitted.has_curve
+    figure = _plot(fitted, strata, quantities, ax, alpha if bands else None, log)
     if not (converged and fitted.has_curve):
         fault = "The curve cannot be solved to the end" if converged else "The fit did not converge"
-        axes[0].set_title(fault, color="firebrick")
-    return figure
-
-
-def plot_comparison(fits: Mapping[str, Fitted], ax: Any = None) -> Any:
-    names = list(dict.fromkeys(q.name for fitted in fits.values() for q in fitted.system.observed))
-    figure, axes = panels(len(names), ax)
-    drawn = {key: curves(fitted, False) for key, fitted in fits.items()}
-    for name, panel in zip(names, axes):
-        entries: list[tuple[Any, str]] = []
-        for i, (key, fitted) in enumerate(fits.items()):
-            observed = [q.name for q in fitted.system.observed]
-            if name in observed:
-                c, study = observed.index(name), fitted.study
-                dots = [draw_data(panel, study, s, c, "0.15") for s in range(study.problem.series)]
-                times, values, _ = drawn[key][c]
-                line = panel.plot(times.T, values.T, color=f"C{i % 10}", ls=_STYLES[i % 4])[0]
-                entries += [(line, key)] if entries else [(dots[0], "data"), (line, key)]
-        label(panel, time_label(study), name)
-        round_ticks(panel)
-        _frame(panel, study, c)
-        legend(panel, entries)
+        if strata.apart:
+            figure.suptitle(fault, color="firebrick")
+        else:
+            np.ravel(figure.axes if ax is None else ax)[0].set_title(fault, color="firebrick")
     return figure
 
 
 def plot_each(fitted: Fitted, chosen: Sequence[int], columns: int | None) -> Any:
     """A panel for each chosen series, with every observed name in it."""
-    study, drawn = fitted.study, curves(fitted, False)
-    figure, axes = panels(
-        len(chosen), None, columns, size=(2.1, 1.6) if len(chosen) > 6 else (3.6, 2.7)
+    strata = each_series(fitted.study, chosen, apart=True)
+    return _plot(fitted, strata, fitted.system.observed, None, None, None, columns, merged=True)
+
+
+def _grid(
+    strata: Strata, names: int, ax: Any, columns: int | None, merged: bool
+) -> tuple[Any, Any]:
+    """A figure, and the axes (names, strata) for each name in each stratum."""
+    rows, count = 1 if merged else names, len(strata.members) if strata.apart else 1
+    size = (4.6, 3.6)
+    if strata.apart:
+        size = (2.1, 1.7) if count > _SMALL_PANELS else (3.4, 2.8)
+        columns = columns or (count if rows > 1 and count <= _SMALL_PANELS else None)
+        if ax is not None and np.size(ax) != rows * count:
+            raise FormulaError(f"This plot has {rows * count} panels. Give as many axes.")
+    figure, axes = panels(rows * count, ax, columns, size)
+    grid = np.array(axes, dtype=object).reshape(rows, count)
+    return figure, np.broadcast_to(grid, (names, len(strata.members)))
+
+
+def _plot(
+    fitted: Fitted,
+    strata: Strata,
+    quantities: Sequence[Quantity],
+    ax: Any,
+    alpha: float | None,
+    log: bool | None,
+    columns: int | None = None,
+    merged: bool = False,
+) -> Any:
+    """Names that share a panel differ in colour; else strata that do. No `alpha`, no bands."""
+    study, members = fitted.study, list(strata.members.values())
+    figure, grid = _grid(strata, len(quantities), ax, columns, merged)
+    by_name = len(quantities) > 1 and grid[0, 0] is grid[1, 0]
+    by_stratum = not by_name and len(members) > 1 and not strata.apart
+    alone = strata.apart or len(members) == 1  # in its panel
+    # The band for new observations would hide other series, and needs the rows' weights.
+    both = alone and not (strata.pooled or by_name) and study.request.weights is None
+    source = fitted.typical if strata.pooled else fitted
+    drawn = curves(source, quantities, 0 if alpha is None else 1 + both, alpha or 0.05)
+    others = drawn
+    if fitted.problem.effects and alone:
+        others = curves(fitted if strata.pooled else fitted.typical, quantities)
+    small = strata.apart and len(members) > _SMALL_PANELS
+    spans, colours, keys = drawing.dose_spans(fitted), dict[str, Any](), dict[str, Any]()
+    shown: dict[Any, list[tuple[Quantity, Any, Curve]]] = {}
+    for (c, i), panel in np.ndenumerate(grid):
+        quantity, series, curve = quantities[c], members[i], drawn[c].of(members[i])
+        colour = f"C{(c if by_name else i if by_stratum else 0) % 10}"
+        dots = []
+        if quantity.column is not None:
+            ink = colour if by_name or by_stratum else _INK
+            dots = [draw_data(panel, study, series, quantity, ink, 3 if small else 4.5)]
+        line, *fills = draw_curve(panel, curve, colour, 1.2 if small else 1.6)
+        named = dict(zip(["data"], dots)) | dict(zip(_words(fitted, strata, alpha), [line, *fills]))
+        if by_name or by_stratum:
+            colours[quantity.name if by_name else list(strata.members)[i]] = (*dots, line)
+            named = dict.fromkeys(list(named)[len(dots) + 1 :][:1], Patch(color="0.8", lw=0))
+        if alone:
+            named |= _draw_others(panel, others[c], series, others is not drawn, colour)
+        keys |= {text: handle for text, handle in named.items() if text not in keys}
+        shown.setdefault(panel, []).append((quantity, series, curve))
+    for panel, parts in shown.items():
+        series = np.concatenate([series for _, series, _ in parts])
+        if (mark := drawing.draw_doses(panel, spans[series])) is not None:
+            keys["dose"] = mark
+    _set_limits(fitted, shown, log, shared=not merged)
+    _label(fitted, figure, grid, strata, quantities, ax is None, merged)
+    for side, (marker, word) in drawing.CENSORED.items():
+        if study.problem.sides is not None and (study.problem.sides == side).any():
+            keys[f"{word} this limit"] = Line2D([], [], marker=marker, color=_INK, **drawing.HOLLOW)
+    title = strata.title + " (median curves)" * strata.pooled if by_stratum else None
+    legend(
+        figure if ax is None and len(shown) > 1 else grid[0, 0],
+        [(handle, text) for text, handle in (*colours.items(), *keys.items())],
+        6,
+        "outside upper center" if strata.apart else "outside lower center",
+        title or (strata.title if merged else None),
     )
-    names = [quantity.name for quantity in study.system.observed]
-    typical = curves(fitted.typical, False) if fitted.problem.effects else []
-    for panel, s in zip(axes, chosen):
-        entries = []
-        for c, (times, values, _) in enumerate(drawn):
-            draw_data(panel, study, s, c, f"C{c}" if len(names) > 1 else "0.15", size=3)
-            entries.append((panel.plot(times[s], values[s], color=f"C{c}", lw=1.2)[0], names[c]))
-        for c, (times, values, _) in enumerate(typical):
-            dashed = panel.plot(times[s], values[s], "--", color=f"C{c}" if c else "0.5", lw=1)[0]
-        failed = not fitted.estimates.converged[s // fitted.problem.group]
-        label(panel, title=study.groups.labels[s] + (" (failed)" if failed else ""))
-        panel.title.set(color="firebrick" if failed else "black", fontsize="small")
-        panel.tick_params(labelsize="x-small")
-        round_ticks(panel)
-        if len(names) == 1:
-            _frame(panel, study, 0, s)
-        elif s == chosen[0]:
-            legend(panel, entries)
-    if typical:
-        legend(
-            figure,
-            [(entries[0][0], "individual"), (dashed, "typical")],
-            place="outside upper right",
+    return figure
+
+
+def _words(fitted: Fitted, strata: Strata, alpha: float | None) -> list[str]:
+    """For the line, then its bands."""
+    line = "smoothed state" if fitted.problem.process else f"solved curve ({fitted.recipe.method})"
+    if fitted.problem.effects:
+        line = "typical curve" if strata.pooled else "individual curve"
+    level = percent(1 - (alpha or 0))
+    bands = [f"{level} band for the curve", f"{level} band for new observations"]
+    return ["median " * strata.pooled + line, *bands]
+
+
+def _draw_others(axes: Any, curve: Curve, series: Any, mixed: bool, colour: str) -> dict[str, Any]:
+    """How far several series' curves spread; or beside one subject's, the typical curve."""
+    if len(series) > 1:
+        times, ends = curve.spread(series)
+        fill = axes.fill_between(times, *ends, color=colour, alpha=0.12, lw=0)
+        return {"middle 90% of the series' curves": fill}
+    if not mixed:
+        return {}
+    one = replace(curve, limits=[]).of(series)
+    return {"typical curve": axes.plot(one.times, one.values, "--", color="0.45", lw=1)[0]}
+
+
+def _set_limits(
+    fitted: Fitted,
+    shown: Mapping[Any, list[tuple[Quantity, Any, Curve]]],
+    log: bool | None,
+    shared: bool,
+) -> None:
+    """If `shared`, panels of the same names get the same limits."""
+    families: dict[tuple[Quantity, ...], list[Any]] = {}
+    for panel, parts in shown.items():
+        families.setdefault(tuple(dict.fromkeys(q for q, _, _ in parts)), []).append(panel)
+    for quantities, axes in families.items():
+        logged = drawing.is_logarithmic(
+            fitted.study, quantities, log, [p[2] for a in axes for p in shown[a]]
         )
-    figure.suptitle(", ".join(study.groups.columns), fontsize="medium", **PLAIN)
-    figure.supxlabel(time_label(study), **PLAIN)
-    figure.supylabel(", ".join(names), **PLAIN)
+        values = {q: measured_values(fitted.study, q) for q in quantities}
+        for some in [axes] if shared else [[panel] for panel in axes]:
+            parts = [part for panel in some for part in shown[panel]]
+            data = np.concatenate([values[q][series] for q, series, _ in parts])
+            set_limits(some, data, [curve for _, _, curve in parts], logged)
+
+
+def _label(
+    fitted: Fitted,
+    figure: Any,
+    grid: Any,
+    strata: Strata,
+    quantities: Sequence[Quantity],
+    own: bool,
+    merged: bool,
+) -> None:
+    time, names = time_label(fitted.study), [quantity.name for quantity in quantities]
+    one_row = len(set(grid[:, 0])) == 1
+    outside = own and strata.apart  # the figure has the labels that all its panels share
+    for (c, i), panel in np.ndenumerate(grid):
+        name = "" if one_row and (outside or len(names) > 1) else names[c]
+        label(panel, "" if outside else time, name)
+        round_ticks(panel)
+        if strata.apart:
+            words, series = list(strata.members.items())[i]
+            failed = fitted.problem.fits > 1 and not fitted.estimates.converged[series[0]]
+            prefix = f"{strata.title} " * (not merged and len(strata.title + words) < 22)
+            style = {"color": "firebrick" if failed else "black", "fontsize": "small"}
+            panel.set_title(prefix + words + " (failed)" * failed, **style, **PLAIN)
+            panel.tick_params(labelsize="x-small")
+    if outside:
+        figure.supxlabel(time, fontsize="medium", **PLAIN)
+        figure.supylabel(", ".join(names) * one_row, fontsize="medium", **PLAIN)
+
+
+def plot_comparison(fits: Mapping[str, Fitted], ax: Any = None) -> Any:
+    names = list(dict.fromkeys(q.name for fitted in fits.values() for q in fitted.system.observed))
+    figure, axes = panels(len(names), ax)
+    drawn = {key: curves(fitted, fitted.system.observed) for key, fitted in fits.items()}
+    for name, panel in zip(names, axes):
+        entries: list[tuple[Any, str]] = []
+        lines = []
+        for i, (key, fitted) in enumerate(fits.items()):
+            for quantity, curve in zip(fitted.system.observed, drawn[key]):
+                if quantity.name != name:
+                    continue
+                study, shown = fitted.study, quantity
+                dots = draw_data(panel, study, slice(None), quantity, _INK)
+                style = {"color": f"C{i % 10}", "ls": _STYLES[i % 4]}
+                line = panel.plot(curve.times.T, curve.values.T, **style)[0]
+                entries += [(line, key)] if entries else [(dots, "data"), (line, key)]
+                lines.append(curve)
+        label(panel, time_label(study), name)
+        round_ticks(panel)
+        logged = drawing.is_logarithmic(study, [shown], None, lines)
+        set_limits([panel], measured_values(study, shown), lines, logged)
+        legend(panel, entries)
     return figure

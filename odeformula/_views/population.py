@@ -17,13 +17,12 @@ from .._observations.events import event_columns
 from .._observations.request import whole_number
 from .._types import Array
 from .._workers import seed_sequence
-from .canvas import WIDE, label, legend, log_axis, panels, round_ticks
+from .canvas import GUIDE, WIDE, label, legend, log_axis, panels, round_ticks
 from .description import time_label
 
 _COVARIATES, _LEVELS = 5, 12  # drawn by default; and of a label, at most
 _PERCENTILES = (0.05, 0.5, 0.95)
 _IN_BIN = 15  # measurements, on average, at least
-_GUIDE = {"color": "0.6", "lw": 0.8}
 
 
 def _by_subject(fitted: Fitted, names: Sequence[str] | None) -> pd.DataFrame:
@@ -66,7 +65,7 @@ def plot_effects(fitted: Fitted, covariates: Sequence[str] | None) -> Any:
     for i, (name, values) in enumerate(zip(effects.names, effects.by_subject.T)):
         first, *others = axes[i * width : (i + 1) * width]
         first.plot(quantiles, np.sort(values), "o", **style)
-        first.axline((0, 0), slope=np.sqrt(effects.covariance[0, i, i]), **_GUIDE)
+        first.axline((0, 0), slope=np.sqrt(effects.covariance[0, i, i]), **GUIDE)
         label(first, "normal quantile", f"effect on {name}")
         for panel, column in zip(others, table):
             places = cells = table[column]
@@ -74,7 +73,7 @@ def plot_effects(fitted: Fitted, covariates: Sequence[str] | None) -> Any:
                 places, levels = pd.factorize(cells.astype(str), sort=True)
                 panel.set_xticks(range(len(levels)), levels, parse_math=False)
                 panel.set_xlim(-0.5, len(levels) - 0.5)
-            panel.axhline(0, **_GUIDE)
+            panel.axhline(0, **GUIDE)
             panel.plot(places, values, "o", **style)
             panel.sharey(first)
             label(panel, column)

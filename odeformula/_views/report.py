@@ -50,8 +50,8 @@ img { max-width: 100%; align-self: start }
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _LIBRARIES = ("numpy", "scipy", "pandas", "patsy", "statsmodels", "sympy")
-_INDIVIDUALS = 64
-_PANEL, _LONE_PANEL = (4.4, 3.2), (5.6, 3.9)  # inches, each shown as 100 pixels
+_OVERLAID, _INDIVIDUALS = 10, 64  # series
+_PANEL, _LONE_PANEL = (4.4, 3.5), (5.6, 4.3)  # inches, each shown as 100 pixels
 
 
 def _pictures(draw: Callable[[list[Any]], Any], descriptions: list[str]) -> str:
@@ -111,15 +111,15 @@ def _tables(fitted: Fitted) -> str:
 
 
 def _population(fitted: Fitted) -> str:
-    if fitted.problem.effects is None:
-        return ""
     from matplotlib import pyplot
 
-    pages = {
-        "Individual fits": plot_each(fitted, range(min(fitted.problem.series, _INDIVIDUALS)), None),
-        "Random effects": plot_effects(fitted, None),
-        "Visual predictive check": plot_vpc(fitted),
-    }
+    pages, series = {}, fitted.problem.series
+    if fitted.problem.effects is not None or series > _OVERLAID:
+        some = f", the first {_INDIVIDUALS} of {series}" * (series > _INDIVIDUALS)
+        pages[f"Individual fits{some}"] = plot_each(fitted, range(min(series, _INDIVIDUALS)), None)
+    if fitted.problem.effects is not None:
+        pages["Random effects"] = plot_effects(fitted, None)
+        pages["Visual predictive check"] = plot_vpc(fitted)
     parts = [f"<h2>{title}</h2>{_tag(figure, title)}" for title, figure in pages.items()]
     for figure in pages.values():
         pyplot.close(figure)
@@ -129,9 +129,10 @@ def _population(fitted: Fitted) -> str:
 def page(fitted: Fitted, notes: list[str]) -> str:
     versions = [f"odeformula {__version__}", f"Python {platform.python_version()}"]
     versions += [f"{name} {metadata.version(name)}" for name in _LIBRARIES]
-    names = [quantity.name for quantity in fitted.system.observed]
+    names, varying = [quantity.name for quantity in fitted.system.observed], fitted.system.varying
     title = html.escape("Fit of " + ", ".join(names))
     curves = [f"The data of {name}, with the solved curve" for name in names]
+    curves += [f"{name} in time" for name in varying]
     return f"""<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -141,7 +142,7 @@ def page(fitted: Fitted, notes: list[str]) -> str:
 {fit_summary(fitted, notes, 0.05).as_html()}
 {"" if notes else "<p>The checks raised no caution about this fit.</p>"}
 <h2>Data and solved curve</h2>
-{_pictures(partial(plot_fit, fitted), curves)}
+{_pictures(partial(plot_fit, fitted, names=names + varying), curves)}
 <h2>Diagnostics</h2>
 {_pictures(partial(plot_residuals, fitted), residual_panels(fitted))}
 {_population(fitted)}

@@ -77,7 +77,7 @@ def ours(data):
     return found, bool(choice.misfits)
 
 
-def pysindy(data, truth, uneven):
+def pysindy(data, truth):
     import pysindy as ps
 
     runs, names = [rows for _, rows in data.groupby("run")], list(data.columns[2:])
@@ -95,7 +95,11 @@ def pysindy(data, truth, uneven):
         )
     }
     np.random.seed(0)  # its windows are drawn from NumPy's global state
-    weak = [ps.WeakPDELibrary(ps.PolynomialLibrary(3), spatiotemporal_grid=b, K=200) for b in t]
+    reach = [max(np.ptp(b) / 20, 1.1 * np.diff(b).max()) for b in t]  # its default, or two rows
+    weak = [
+        ps.WeakPDELibrary(ps.PolynomialLibrary(3), spatiotemporal_grid=b, K=200, H_xt=h)
+        for b, h in zip(t, reach)
+    ]
     designs["weak"] = (
         np.vstack([w.fit_transform([a])[0] for w, a in zip(weak, x)]),
         np.vstack([w.convert_u_dot_integral(a) for w, a in zip(weak, x)]),
@@ -120,7 +124,7 @@ def bed(design, options):
             true_terms(system),
         )
         found, misfit = ours(data)
-        found |= pysindy(data, truth, DESIGNS[design][2]) if options.peer else {}
+        found |= pysindy(data, truth) if options.peer else {}
         if found["select"] != truth or misfit:
             print(
                 f"  {name}: false {found['select'] - truth or ''}, missed "

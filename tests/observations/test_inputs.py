@@ -158,8 +158,6 @@ def test_a_covariate_s_type_decides_between_a_slope_and_contrasts(wells):
 @pytest.mark.parametrize(
     ("terms", "column", "cell", "words"),
     [
-        ("C(strain)", "strain", "T", ["row 11", "id = e", "changes inside a series"]),
-        ("conc", "conc", 0.5, ["row 11", "id = e", "changes inside a series", "0.5"]),
         ("C(strain)", "strain", None, ["row 11", "id = e", "blank"]),
         ("log(conc - 1)", "X", 1, ["id = a", "not finite"]),
         ("sqrt(conc - 2)", "X", 1, ["id = a", "not finite"]),
@@ -170,3 +168,12 @@ def test_a_covariate_s_type_decides_between_a_slope_and_contrasts(wells):
 def test_a_faulty_covariate_is_refused(wells, terms, column, cell, words):
     wells.loc[11, column] = cell
     assert_refused(words, odf.ode, f"{DECAY}; k ~ {terms}", wells, groups="id")
+
+
+@pytest.mark.parametrize(("column", "cell"), [("strain", "T"), ("conc", 0.5)])
+def test_a_covariate_that_changes_in_one_series_alone_may_be_a_slip(wells, column, cell):
+    wells.loc[11, column] = cell
+    with pytest.warns(odf.OdeformulaWarning, match="changes inside 1 of 6 series.*row 11.*id = e"):
+        model = odf.ode(f"{DECAY}; k ~ {column}", wells, groups="id", sigma=0.1)
+    assert "Varying within a series: k" in repr(model)
+    assert "covariate_varies" in list(model.fit().cautions["code"])

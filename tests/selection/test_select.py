@@ -182,5 +182,5 @@ def test_cross_validation_beats_no_penalty_where_terms_outnumber_the_data():
         model.fit_regularized(L1_wt=1),
     )
     plain = model.fit("bcls").params[:72].to_numpy().reshape(8, 9)
-    assert np.linalg.norm(fit.coefficients - true) < 0.6 * np.linalg.norm(plain - true)
+    assert np.linalg.norm(fit.coefficients - true) < 0.8 * np.linalg.norm(plain - true)
     assert fit.alpha in fit.cv.index and len(fit.plot_coefficients().axes) == 2

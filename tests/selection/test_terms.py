@@ -99,7 +99,7 @@ def test_what_a_fit_never_saw_is_named():
         ("d(x) ~ poly(x, u, t, degree=40)", "limit of 1,000 terms"),
         ("d(x) ~ bs(t, df=2)", "cannot be made"),
         ("d(x) ~ bs(t, dof=5)", "named arguments"),
-        ("d(x) ~ bs(t, df=5, upper_bound=9)", "outside its knots"),
+        ("d(x) ~ bs(t, df=5, upper_bound=12)", "outside its knots"),
         ("d(x) = bs(t, df=5)", "only after '~'"),
         ("d(x) = k; k ~ .", "every state"),
         ("d(x) ~ u:offset(t)", "term of its own"),
@@ -107,5 +107,5 @@ def test_what_a_fit_never_saw_is_named():
     ],
 )
 def test_a_bad_term_is_named(formula, words):
-    with pytest.raises(odf.FormulaError, match=words):
+    with pytest.raises(odf.DataError if "knots" in words else odf.FormulaError, match=words):
         odf.ode(formula, DATA)

@@ -3,6 +3,7 @@ import pytest
 from matplotlib import pyplot
 from matplotlib.text import Text
 from scipy import stats
+from statsmodels.tsa.stattools import acf
 
 import odeformula as odf
 
@@ -50,7 +51,7 @@ def test_a_system_is_drawn_on_its_own_panels_on_the_caller_s_or_on_one(pelts):
     figure, axes = pyplot.subplots(1, 3)
     assert fit.plot(axes[:2]) is figure and fit.plot(axes[2]) is figure
     assert [len(panel.lines) for panel in axes] == [2, 2, 4]
-    assert legend_of(axes[2]) == ["hare", "lynx"]
+    assert legend_of(axes[2]) == ["hare", "lynx", "95% band for the curve"]
     assert all(tick == round(tick) for tick in axes[0].get_xticks())
     for wrong, message in ((axes, "2 panels"), ("fit.png", "matplotlib axes")):
         with pytest.raises(odf.FormulaError, match=message):
@@ -62,7 +63,9 @@ def test_a_dose_is_drawn_as_a_jump():
     data = {"t": times, "A": np.exp(-0.3 * times) * (10 + 10 * np.exp(1.5) * (times > 5))}
     doses = {"t": [0, 5], "state": ["A", "A"], "amount": [10, 10]}
     fit = odf.ode("d(A) = -k*A", data, initial={"A": 0}, doses=doses, sigma=0.1).fit()
-    x, y = fit.plot().axes[0].lines[1].get_data()
+    _, curve, marks = fit.plot().axes[0].lines
+    x, y = curve.get_data()
+    assert marks.get_xdata().tolist() == [0, 5]
     assert np.ptp(y[np.abs(x - 5) < 1e-6]) == pytest.approx(10)
 
 
@@ -82,9 +85,9 @@ def test_a_failed_fit_s_plot_says_so_and_has_no_bands():
 
 
 def test_the_diagnostics_show_standardised_residuals_and_a_system_s_phase_plane(colony, pelts):
-    assert len(colony.fit().plot_diagnostics().axes) == 3
+    assert len(colony.fit().plot_diagnostics().axes) == 5
     fit, data = pelts.fit("ml"), odf.datasets.load("lynx_hare")
-    by_time, by_level, by_rank, plane = fit.plot_diagnostics().axes
+    by_time, by_level, by_rank, plane, against, by_lag = fit.plot_diagnostics().axes
     residuals, quantiles = (
         (fit.resid / fit.sigma)["lynx"],
         stats.norm.ppf((np.arange(21) + 0.5) / 21),
@@ -94,8 +97,20 @@ def test_the_diagnostics_show_standardised_residuals_and_a_system_s_phase_plane(
         (by_level, [np.exp(fit.fittedvalues["lynx"]), residuals]),
         (by_rank, [quantiles, np.sort(residuals)]),
         (plane, [data["hare"], data["lynx"]]),
+        (against, [np.exp(fit.fittedvalues["lynx"]), data["lynx"]]),
     ):
         np.testing.assert_allclose(axes.lines[1].get_data(), expected, atol=1e-6)
+    np.testing.assert_allclose(by_lag.lines[1].get_ydata(), acf(residuals, nlags=10)[1:])
+
+
+def test_a_hidden_state_gets_no_phase_plane():
+    data = {"t": range(1, 8), "B": [3.0, 4.4, 4.6, 4.2, 3.7, 3.0, 2.5]}
+    fit = odf.ode("d(A) = -a*A; d(B) = a*A - b*B", data, t0=0, initial={"A": 10, "B": 0}).fit()
+    assert "Phase plane" not in [axes.get_title() for axes in fit.plot_diagnostics().axes]
+    np.testing.assert_allclose(
+        (line := fit.plot(names="A").axes[0].lines[0]).get_ydata(),
+        10 * np.exp(-fit.params["a"] * line.get_xdata()),
+    )
 
 
 def test_odd_names_are_drawn_as_they_are_written(odd_model, odd_fit, odd_names):

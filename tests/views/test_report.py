@@ -63,7 +63,7 @@ def shown(absent, tmp_path_factory, colony, odd_fit):
 def test_a_browser_needs_no_network_and_the_page_fits_its_screen(shown):
     for (name, screen), page in shown.items():
         assert (page["requests"], page["scripts"], page["overflow"]) == (0, 0, 0), (name, screen)
-        assert len(page["pictures"]) == {"colony": 4, "odd": 6}[name]
+        assert len(page["pictures"]) == {"colony": 6, "odd": 8}[name]
         assert all(natural > width >= 300 for natural, width in page["pictures"])
     # Seven columns of numbers are too wide for a phone, so that table scrolls in its own box.
     assert not any(shown["colony", "laptop"]["scrolled"] + shown["colony", "phone"]["scrolled"][:1])

@@ -85,7 +85,7 @@ def test_a_loaded_fit_plots_the_same_curve(path):
     fit_of("doses").save(path)
     drawn = [fit.plot().axes[0].lines for fit in (fit_of("doses"), odf.load(path))]
     ours, theirs = ([line.get_xydata().tolist() for line in lines] for lines in drawn)
-    assert ours and ours == theirs
+    assert ours and repr(ours) == repr(theirs)
 
 
 @pytest.mark.parametrize("name", CASES)
