@@ -14,9 +14,17 @@ from ._errors import DataError, FitError, FormulaError, OdeformulaError, Odeform
 
 if _TYPE_CHECKING:
     from . import datasets
-    from ._api.comparison import anova, compare
-    from ._api.model import ode
-    from ._api.simulation import monte_carlo, simulate
+    from ._api.bootstrap import Bootstrap
+    from ._api.comparison import Comparison, anova, compare
+    from ._api.each import EachResults
+    from ._api.influence import Influence
+    from ._api.model import Model, ode
+    from ._api.prediction import Prediction
+    from ._api.profile import Profile, Surface
+    from ._api.regularized import RegularizedResults
+    from ._api.results import Results
+    from ._api.selection import Selection
+    from ._api.simulation import MonteCarlo, monte_carlo, simulate
     from ._api.storage import load
     from ._estimators.smoothing.locpoly import locpoly
     from ._files.reader import read
@@ -24,11 +32,23 @@ if _TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Bootstrap",
+    "Comparison",
     "DataError",
+    "EachResults",
     "FitError",
     "FormulaError",
+    "Influence",
+    "Model",
+    "MonteCarlo",
     "OdeformulaError",
     "OdeformulaWarning",
+    "Prediction",
+    "Profile",
+    "RegularizedResults",
+    "Results",
+    "Selection",
+    "Surface",
     "anova",
     "compare",
     "datasets",
@@ -42,6 +62,18 @@ __all__ = [
 
 # Loaded on first use, so that `odeformula --help` need not wait for pandas and sympy.
 _HOMES = {
+    "Bootstrap": "._api.bootstrap",
+    "Comparison": "._api.comparison",
+    "EachResults": "._api.each",
+    "Influence": "._api.influence",
+    "Model": "._api.model",
+    "MonteCarlo": "._api.simulation",
+    "Prediction": "._api.prediction",
+    "Profile": "._api.profile",
+    "RegularizedResults": "._api.regularized",
+    "Results": "._api.results",
+    "Selection": "._api.selection",
+    "Surface": "._api.profile",
     "anova": "._api.comparison",
     "compare": "._api.comparison",
     "load": "._api.storage",

@@ -60,6 +60,10 @@ class FitError(OdeformulaError):
     """
 
 
+class NoMeaning(FitError, AttributeError):
+    """A name from statsmodels that means nothing here. `hasattr` is false for it."""
+
+
 class OdeformulaWarning(UserWarning):
     """The class of every warning that odeformula gives.
 

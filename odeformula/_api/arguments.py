@@ -51,3 +51,11 @@ def make_request(formula: Any, data: Any, **given: Any) -> arguments.Request:
         if value is not None
     }
     return arguments.Request(formula, as_table(data), **checked)
+
+
+def either(**given: Any) -> Any:
+    """The value of an argument that has two names."""
+    (first, one), (second, other) = given.items()
+    if one is not None and other is not None:
+        raise FormulaError(f"`{first}` and `{second}` are two names for one argument. Keep one.")
+    return other if one is None else one

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 import time as _time
 from collections.abc import Mapping, Sequence
@@ -9,8 +10,9 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
-from .._errors import DataError, warn
+from .._errors import DataError, FormulaError, listed, warn
 from .._estimators.methods import METHODS, Recipe, recipe_for
 from .._estimators.records import Collinear
 from .._inference.cautions.model import failure_text, idle_lines, misspelt
@@ -19,7 +21,9 @@ from .._inference.possible import check_noise_is_possible
 from .._observations import request as arguments
 from .._observations.domains import check_domains
 from .._observations.study import Study, assemble
-from .arguments import make_request
+from .._observations.subset import with_subset
+from .arguments import either, make_request
+from .foreign import missing
 from .results import Results
 
 if TYPE_CHECKING:
@@ -50,6 +54,7 @@ def ode(
     priors: Mapping[str, str] | None = None,
     events: bool | Mapping[str, Mapping[str, str | float]] | None = None,
     correlated: bool | Sequence[Sequence[str]] | None = None,
+    subset: Any = None,
 ) -> Model:
     """A differential equation model of a table. Call `fit()` on it.
 
@@ -97,6 +102,8 @@ def ode(
         `{"fraction": {"gut": "F"}}` give a state's doses a lag or a bioavailability.
     correlated
         True, or lists such as `[["CL", "V"]]`: the random effects that covary.
+    subset
+        True or False for each row of the data: those to fit.
 
     Examples
     --------
@@ -132,7 +139,7 @@ def ode(
         events=events,
         correlated=correlated,
     )
-    study = assemble(request)
+    study = assemble(request if subset is None else with_subset(request, subset))
     slips = [note for note in study.notes if note.code == "covariate_varies"]
     for caution in (*idle_lines(study.system), *slips):
         warn(caution.text)
@@ -148,8 +155,29 @@ class Model:
     ['k', 'X(t0)']
     """
 
-    def __init__(self, study: Study, sources: Sequence[str] = ()) -> None:
+    def __init__(self, study: Study, sources: Sequence[str] = (), **_: Any) -> None:
+        if not isinstance(study, Study):
+            raise FormulaError("A model is made by odf.ode(formula, data), or Model.from_formula.")
         self._study, self._sources = study, tuple(sources)
+        self._count = study.problem.unknowns
+
+    @classmethod
+    def from_formula(cls, formula: str, data: Any, subset: Any = None, **arguments: Any) -> Model:
+        """`odeformula.ode`, under statsmodels' name."""
+        return ode(formula, data, subset=subset, **arguments)
+
+    if not TYPE_CHECKING:  # so that a type checker still finds a misspelt name
+
+        def __getattr__(self, name: str) -> Any:
+            raise missing(self, name, "A model")
+
+    def _estimating(self, count: int) -> Model:
+        """statsmodels takes a fit's names from its model, and "psls" estimates only the first."""
+        if count == self._count:
+            return self
+        model = copy.copy(self)
+        model._count = count
+        return model
 
     @property
     def formula(self) -> str:
@@ -160,6 +188,22 @@ class Model:
     def param_names(self) -> list[str]:
         """The names of all that a fit estimates."""
         return list(self._study.names)
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The same, under statsmodels' name."""
+        return self.param_names[: self._count]
+
+    @property
+    def endog_names(self) -> str | list[str]:
+        """The observed name, or a list if there are several."""
+        names = [quantity.name for quantity in self._study.system.observed]
+        return names[0] if len(names) == 1 else names
+
+    def _repr_latex_(self) -> str:
+        from .._views import typeset
+
+        return typeset.model(self._study)
 
     def __repr__(self) -> str:
         from .._views import description
@@ -179,6 +223,8 @@ class Model:
         | "psls" | `bandwidth`; `smoother`: "r" or "numpy"; `smooth`: "terms" or "states" |
         | "nls", "ml" | `start`: some or all unknowns, by name; and those of the search |
 
+        `start_params` is `start` under statsmodels' name, and may be a list.
+
         The search is seeded by `seed`. It tries so many `starts`, in place of its own budget, on
         `n_jobs` workers; `maxiter` limits the steps of each descent. `disp=True` prints its
         progress, and `disp=False` hides the bar that a long fit shows.
@@ -193,7 +239,7 @@ class Model:
         ('bcls', True)
         """
         started = _time.perf_counter()
-        fitted = self._fitted(method, options)
+        fitted = self._fitted(*self._with_start(method, options))
         if (fault := fitted.estimates.faults[0]) is not None:
             if (
                 np.isnan(fitted.estimates.unknowns).any()
@@ -204,6 +250,22 @@ class Model:
         elif fitted.direct and fitted.recipe.fallback is None and (gross := fitted.gross[0]):
             warn(gross)
         return Results(self, fitted, _time.perf_counter() - started)
+
+    def _with_start(
+        self, method: str | None, options: dict[str, Any]
+    ) -> tuple[Any, dict[str, Any]]:
+        """statsmodels' `start_params` as `start`. It asks for an iterative method."""
+        if (start := options.pop("start_params", None)) is None:
+            return method, options
+        either(start=options.get("start"), start_params=start)
+        if not isinstance(start, (Mapping, pd.Series)):
+            names = self.param_names
+            if np.ndim(start) != 1 or len(start) not in (len(names), self._study.problem.shared):
+                raise FormulaError(
+                    f"`start_params` is a dict, or a list of values for {listed(names)}."
+                )
+            start = dict(zip(names, start))
+        return method or "ml", options | {"start": start}
 
     def _fitted(self, method: str | None, options: dict[str, Any]) -> Fitted:
         study = self._study
@@ -251,6 +313,7 @@ class Model:
         from .._inference.each import fit_each
         from .each import EachResults
 
+        method, options = self._with_start(method, options)
         fitted = fit_each(self._study, method, arguments.plain(options), n_jobs)
         if failed := int((~fitted.estimates.converged).sum()):
             warn(

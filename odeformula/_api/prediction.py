@@ -14,6 +14,7 @@ from .._files.tables import as_table
 from .._inference import curves
 from .._inference.fitted import Fitted
 from .._inference.new_series import carried_to, has_new_series
+from .._inference.sampling import measured
 from .._observations import windows
 from .._observations.bases import with_levels
 from .._observations.cells import for_each_observed
@@ -27,6 +28,7 @@ from .._observations.schedule import check_doses
 from .._observations.series import arrange
 from .._observations.study import Study
 from .._types import Array
+from .._workers import seed_sequence
 
 
 @dataclass(frozen=True)
@@ -139,6 +141,29 @@ def predict(query: Query) -> pd.DataFrame:
     values = curves.predicted(fitted, query.problem, quantities, query.changed)
     _require_curves(fitted, query, values)
     return query.table([quantity.name for quantity in quantities], values)
+
+
+def simulate(query: Query, seed: Any) -> pd.DataFrame:
+    fitted, problem, system = query.fitted, query.problem, query.fitted.system
+    random, unknowns = np.random.default_rng(seed_sequence(seed)), fitted.estimates.unknowns
+    wanted = [*system.quantities, *system.deviations]
+    if fitted.is_marginal:
+        problem = replace(problem, process=fitted.problem.process)
+        values = curves.random_values_at(problem, unknowns, wanted, random)
+    else:
+        values = curves.predicted(fitted, problem, wanted, query.changed)
+    values, deviations = np.split(values, [len(system.quantities)], axis=2)
+    _require_curves(fitted, query, values)
+    places, weights = (
+        [*map(system.quantities.index, system.observed)],
+        _new_weights(fitted, query, values),
+    )
+    if weights is not None and np.isnan(weights[query.cells]).all():
+        raise DataError("The noise needs the columns of `weights`. Add them to the table of times.")
+    values[..., places] = measured(
+        problem, values[..., places], deviations, weights, fitted.estimates.noise, random
+    )
+    return query.table([quantity.name for quantity in system.quantities], values)
 
 
 def _new_weights(fitted: Fitted, query: Query, values: Array) -> Array | None:

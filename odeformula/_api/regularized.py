@@ -18,6 +18,7 @@ from .._inference.fitted import Fitted
 from .._observations.domains import check_domains
 from .._observations.request import finite_number
 from .._observations.study import Study
+from .foreign import missing
 from .results import Results
 from .tables import coefficient_table
 
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
 _UNTESTED = (
     *("bse", "tvalues", "pvalues", "conf_int", "cov_params", "t_test", "wald_test", "f_test"),
     *("get_prediction", "llf", "aic", "bic", "derive", "profile", "bootstrap", "save", "report"),
+    *("aicc", "scale", "summary2", "summary_frame", "wald_test_terms", "compare_lr_test"),
+    *("compare_f_test", "get_robustcov_results", "get_influence", "df_model", "df_resid"),
 )
 
 
@@ -72,7 +75,7 @@ class RegularizedResults:
                 f"A regularized fit has no `{name}`: its coefficients are shrunk on purpose, "
                 "so no error or likelihood describes them. Use select(), or fit(), for those."
             )
-        raise AttributeError(f"A regularized fit has no attribute {name!r}.")
+        raise missing(self, name, "A regularized fit")
 
     @property
     def params(self) -> pd.Series:
@@ -114,6 +117,11 @@ class RegularizedResults:
     def ssr(self) -> float:
         """Their sum of squares."""
         return self._plain.ssr
+
+    @property
+    def rsquared(self) -> pd.Series:
+        """Of the solved curve, by observed name."""
+        return self._plain.rsquared
 
     def predict(self, times: Any = None, **conditions: Any) -> pd.DataFrame:
         """As a fit's `predict`."""

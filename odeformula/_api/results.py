@@ -10,17 +10,19 @@ import numpy as np
 import pandas as pd
 
 from .._errors import Caution, FitError
-from .._inference.fitted import Fitted
 from .._types import Array
+from .arguments import either
+from .habits import Habits
 
 if TYPE_CHECKING:
     from .._views.document import Document
     from .bootstrap import Bootstrap
+    from .model import Model
     from .prediction import Prediction
     from .profile import Profile, Surface
 
 
-class Results:
+class Results(Habits):
     """What every method returns. The curve and the cautions are worked out when first asked for.
 
     >>> import odeformula as odf
@@ -29,9 +31,6 @@ class Results:
     >>> fit.params.round(4).to_dict(), fit.nobs, fit.converged
     ({'a': 0.7889, 'b': 0.0014}, 18, True)
     """
-
-    def __init__(self, model: Any, fitted: Fitted, seconds: float = np.nan) -> None:
-        self._model, self._fitted, self._seconds = model, fitted, seconds
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Results, (self._model, self._fitted, self._seconds)
@@ -42,6 +41,9 @@ class Results:
         return (
             f"<odeformula fit ({self.method}{state}): {shown}{', ...' * (self._fitted.count > 8)}>"
         )
+
+    def _repr_html_(self) -> str:
+        return str(self.summary().as_html())
 
     @cached_property
     def _index(self) -> pd.Index:
@@ -65,9 +67,9 @@ class Results:
         return pd.Series(values, [q.name for q in fitted.system.observed], float, name)
 
     @property
-    def model(self) -> Any:
+    def model(self) -> Model:
         """The model that was fitted."""
-        return self._model
+        return self._model._estimating(self._fitted.count)  # type: ignore[no-any-return]
 
     @property
     def method(self) -> str:
@@ -275,43 +277,6 @@ class Results:
         matrix[loose, loose] = np.inf
         return pd.DataFrame(matrix, self._index, self._index)
 
-    def t_test(self, r_matrix: Any, use_t: bool | None = None) -> Any:
-        """statsmodels' test of linear hypotheses, one at a time, as text or a matrix.
-
-        >>> import odeformula as odf
-        >>> data = odf.datasets.load("paramecium").query("colony == 'A'")
-        >>> fit = odf.ode("d(log X) = a - b*X", data, time="day", initial={"X": 2}).fit("ml")
-        >>> round(float(fit.t_test("a = 0.8").pvalue), 2)
-        0.67
-        """
-        from .._inference.hypotheses import linear_test
-
-        return linear_test(self._fitted, "t_test", r_matrix, use_t=use_t)
-
-    def wald_test(self, r_matrix: Any, use_f: bool | None = None, scalar: bool = True) -> Any:
-        """statsmodels' joint test of linear hypotheses.
-
-        >>> import odeformula as odf
-        >>> data = odf.datasets.load("paramecium").query("colony == 'A'")
-        >>> fit = odf.ode("d(log X) = a - b*X", data, time="day", initial={"X": 2}).fit("ml")
-        >>> bool(fit.wald_test("a = 0.8, b = 0.0015").pvalue > 0.05)
-        True
-        """
-        from .._inference.hypotheses import linear_test
-
-        return linear_test(self._fitted, "wald_test", r_matrix, use_f=use_f, scalar=scalar)
-
-    def f_test(self, r_matrix: Any) -> Any:
-        """`wald_test`, always with the F distribution.
-
-        >>> import odeformula as odf
-        >>> data = odf.datasets.load("paramecium").query("colony == 'A'")
-        >>> fit = odf.ode("d(log X) = a - b*X", data, time="day", initial={"X": 2}).fit("ml")
-        >>> round(float(fit.f_test("a = 0.8").pvalue), 2)
-        0.67
-        """
-        return self.wald_test(r_matrix, use_f=True)
-
     def summary(self, alpha: float = 0.05) -> Document:
         """The statsmodels summary: print it, or call `as_latex()`, `as_html()` or `as_csv()`.
 
@@ -324,6 +289,13 @@ class Results:
         from .._views.summary import fit_summary
 
         return fit_summary(self._fitted, self.notes, alpha)
+
+    def summary2(self, alpha: float = 0.05, float_format: str = "%.4g") -> Any:
+        """statsmodels' other summary, whose `tables` are DataFrames."""
+        from .._views.summary2 import Summary2
+
+        table = self.summary_frame(alpha)
+        return Summary2(self._fitted, table, self.rsquared, self.notes, alpha, float_format)
 
     def derive(
         self, expression: str | Sequence[str], alpha: float = 0.05, scale: str = "identity"
@@ -354,13 +326,15 @@ class Results:
         inputs: Any = None,
         doses: Any = None,
         level: str = "individual",
+        exog: Any = None,
     ) -> pd.DataFrame:
         """The states and shorthands on their own scale, beside the group and time columns.
 
         `times` is a list for every series, or a table with the time and group columns; by default
         the data's rows. `initial` and `inputs` replace those that they name; `doses` replaces all.
         The table may hold new groups and covariates, and doses if the fit's had `events`. A new
-        subject is a typical one, and `level="population"` makes all so.
+        subject is a typical one, and `level="population"` makes all so. `exog` is statsmodels'
+        name for `times`.
 
         >>> import odeformula as odf
         >>> data = odf.datasets.load("paramecium").query("colony == 'A'")
@@ -370,7 +344,9 @@ class Results:
         """
         from .prediction import Query, predict
 
-        return predict(Query.of(self._fitted, times, initial, inputs, doses, level))
+        return predict(
+            Query.of(self._fitted, either(times=times, exog=exog), initial, inputs, doses, level)
+        )
 
     def get_prediction(
         self,
@@ -380,6 +356,7 @@ class Results:
         inputs: Any = None,
         doses: Any = None,
         level: str = "individual",
+        exog: Any = None,
     ) -> Prediction:
         """As `predict`, with bands for the curve and for new observations.
 
@@ -391,7 +368,23 @@ class Results:
         """
         from .prediction import Prediction, Query
 
-        return Prediction(Query.of(self._fitted, times, initial, inputs, doses, level))
+        return Prediction(
+            Query.of(self._fitted, either(times=times, exog=exog), initial, inputs, doses, level)
+        )
+
+    def simulate(
+        self,
+        times: Any = None,
+        seed: Any = None,
+        *,
+        initial: Mapping[str, float | str] | None = None,
+        inputs: Any = None,
+        doses: Any = None,
+    ) -> pd.DataFrame:
+        """As `predict`, with new noise on the observed names, new subjects and a new process."""
+        from .prediction import Query, simulate
+
+        return simulate(Query.of(self._fitted, times, initial, inputs, doses, "individual"), seed)
 
     def bootstrap(
         self,

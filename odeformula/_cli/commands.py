@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-import os
-import sys
 from argparse import Namespace
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, redirect_stderr, redirect_stdout
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
-from .._api.model import Model, ode
+import pandas as pd
+
+from .._api.model import Model
 from .._errors import FormulaError, warn
 from .._estimators.methods import METHODS, usual_methods
 from . import output, targets, values
-from .parser import BY_NAME
-from .tables import read_tables
+from .arguments import model_of, options_of, working
 
 
 @dataclass(frozen=True)
@@ -32,7 +31,7 @@ def run(flags: Namespace) -> bool:
     command = {"compare": _compare, "select": _select}.get(flags.command) or (
         _each if flags.each else _regularized if flags.regularized else _fit
     )
-    outcome = command(_model(flags), flags, _options(flags))
+    outcome = command(model_of(flags), flags, options_of(flags))
     text = outcome.formats[flags.format]()
     try:
         targets.write(outcome.result, paths)  # first, as printing ends at a closed pipe
@@ -41,54 +40,33 @@ def run(flags: Namespace) -> bool:
     return outcome.succeeded
 
 
-def _model(flags: Namespace) -> Model:
-    arguments = {name: values.by_name(name, getattr(flags, name)) for name in BY_NAME}
-    tables = read_tables(flags)
-    return ode(
-        flags.formula,
-        time=flags.time,
-        t0=flags.t0 and values.number_or_text(flags.t0),
-        groups=values.names(flags.groups, list(tables["data"].columns)),
-        process=values.process(flags.process),
-        events=values.events(flags.events, flags.lag, flags.fraction),
-        correlated=values.correlated(flags.correlated),
-        **arguments,
-        **tables,
-    )
-
-
-def _options(flags: Namespace) -> dict[str, Any]:
-    words = (
-        "quadrature",
-        "smoother",
-        "smooth",
-        "cov_type",
-        "starts",
-        "seed",
-        "n_jobs",
-        "maxiter",
-        "nodes",
-        "disp",
-    )
-    options = {name: getattr(flags, name) for name in words}
-    options |= {name: values.by_name(name, getattr(flags, name)) for name in ("bandwidth", "start")}
-    options["cov_kwds"] = values.by_name("cov-kwds", flags.cov_kwds)
-    return {name: value for name, value in options.items() if value is not None}
-
-
 def _fit(model: Model, flags: Namespace, options: dict[str, Any]) -> Outcome:
-    with _working(options):
+    with working(options):
         fit = model.fit(flags.method, **options)
     if flags.format == "csv":  # a table has no place for the cautions
         for note in fit.notes[0 if fit.converged else 1 :]:  # `fit` has warned of a failure
             warn(note)
+    derived = [output.named(text, fit.derive(text)) for text in flags.derive or ()]
+    more = {"derived": pd.concat(derived).to_dict("records")} if derived else {}
+    table = fit.summary_frame().rename_axis("name").reset_index()
     formats = {
-        "text": lambda: fit.summary().as_text(),
+        "text": lambda: (
+            fit.summary().as_text()
+            + (f"\n\nDerived:\n{output.as_text(pd.concat(derived))}" if derived else "")
+        ),
         "latex": lambda: fit.summary().as_latex(),
-        "json": lambda: output.as_json(output.fit_object(fit)),
-        "csv": lambda: output.as_csv(output.fit_table(fit)),
+        "json": lambda: output.as_json(output.fit_object(fit) | more),
+        "csv": lambda: output.as_csv(pd.concat([table, *derived])),
     }
-    return Outcome(fit, formats, fit.converged)
+    written = SimpleNamespace(plot=_picture(fit, flags), save=fit.save, report=fit.report)
+    return Outcome(written, formats, fit.converged)
+
+
+def _picture(fit: Any, flags: Namespace) -> Callable[[], Any]:
+    if flags.plot_kind:
+        return getattr(fit, f"plot_{flags.plot_kind}")  # type: ignore[no-any-return]
+    by, names = values.names(flags.by), values.names(flags.names)
+    return partial(fit.plot, by=by, log=flags.log, panels=flags.panels, names=names)
 
 
 def _refuse_options(options: dict[str, Any], purpose: str) -> None:
@@ -130,11 +108,11 @@ def _regularized(model: Model, flags: Namespace, options: dict[str, Any]) -> Out
         ),
         "csv": lambda: output.as_csv(fit.params.rename_axis("name").reset_index(name="estimate")),
     }
-    return Outcome(fit, formats, True)
+    return Outcome(SimpleNamespace(plot=_picture(fit, flags)), formats, True)
 
 
 def _each(model: Model, flags: Namespace, options: dict[str, Any]) -> Outcome:
-    with _working(options):
+    with working(options):
         each = model.fit_each(flags.method, **options)
     table = each.table
     formats = {
@@ -143,31 +121,6 @@ def _each(model: Model, flags: Namespace, options: dict[str, Any]) -> Outcome:
         "csv": lambda: output.as_csv(table),
     }
     return Outcome(each, formats, bool(table["converged"].all()))
-
-
-@contextmanager
-def _working(options: dict[str, Any]) -> Iterator[None]:
-    """Standard output is for the result, so progress goes to standard error."""
-    with (
-        nullcontext() if options.get("n_jobs", 1) == 1 else _quiet_workers(),
-        redirect_stdout(sys.stderr),
-    ):
-        yield
-
-
-@contextmanager
-def _quiet_workers() -> Iterator[None]:
-    """Standard error for this process alone.
-
-    Ctrl-C reaches the workers too, and one that is still starting would print a traceback.
-    """
-    with open(os.dup(2), "w", 1, errors="backslashreplace") as ours, open(os.devnull, "w") as null:
-        os.dup2(null.fileno(), 2)
-        try:
-            with redirect_stderr(ours):
-                yield
-        finally:
-            os.dup2(ours.fileno(), 2)
 
 
 def _compare(model: Model, flags: Namespace, options: dict[str, Any]) -> Outcome:
@@ -181,7 +134,7 @@ def _compare(model: Model, flags: Namespace, options: dict[str, Any]) -> Outcome
     if unused := [name for name in options if not any(name in mine for mine in taken.values())]:
         flag = unused[0].replace("_", "-")
         raise FormulaError(f"--{flag} is no option of {' or '.join(methods)}. Leave it out.")
-    with _working(options):
+    with working(options):
         comparison = compare(model, taken)
     fits, table = comparison.fits, comparison.table
 

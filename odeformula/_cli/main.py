@@ -7,6 +7,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
 from typing import Any
 
 from .._errors import FitError, OdeformulaError
@@ -51,9 +52,9 @@ def _run(arguments: Sequence[str] | None) -> bool:
             if flags.format == "csv" and hasattr(sys.stdout, "reconfigure"):
                 # Programs read it, and a console's code page would escape the names that it lacks.
                 sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
-            from .commands import run  # slow to import, and --help does not need it
-
-            return run(flags)
+            # These are slow to import, and --help does not need them.
+            module = "curves" if flags.command in ("predict", "simulate") else "commands"
+            return bool(import_module(f".{module}", __package__).run(flags))
     finally:
         print(end="", flush=True)
 

@@ -40,21 +40,16 @@ def fit_object(fit: Results) -> dict[str, Any]:
         **{name: getattr(fit, name) for name in names},
         **{name: getattr(fit, name) if maximised else None for name in ("llf", "aic", "bic")},
         "conf_int": intervals,
+        "cautions": fit.cautions.to_dict("records"),
         **({"cov_re": fit.cov_re.to_dict()} if fit._fitted.problem.effects else {}),
     }
 
 
-def fit_table(fit: Results) -> pd.DataFrame:
-    ends = fit.conf_int()
-    columns = {
-        "estimate": fit.params,
-        "std_err": fit.bse,
-        "t": fit.tvalues,
-        "pvalue": fit.pvalues,
-        "ci_lower": ends[0],
-        "ci_upper": ends[1],
-    }
-    return pd.DataFrame(columns).rename_axis("name").reset_index()
+def named(text: str, table: pd.DataFrame) -> pd.DataFrame:
+    """What `derive` gave, with a column `name` that also holds any group."""
+    labels = [", ".join(map(str, np.ravel(label))) for label in table.index]
+    names = [text if label == text else f"{text}[{label}]" for label in labels]
+    return table.set_axis(pd.Index(names, name="name")).reset_index()
 
 
 def as_text(table: pd.DataFrame) -> str:

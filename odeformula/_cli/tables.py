@@ -9,7 +9,9 @@ import pandas as pd
 
 from .._errors import DataError, choices
 from .._files.reader import read_numbered
+from .._language.arithmetic import parse_text
 from .._observations.columns import Sheet, text_of
+from .._observations.covariates import worked_out
 from .._system.names import match_name
 from .._types import Mask
 from . import values
@@ -29,7 +31,7 @@ def read_tables(flags: Namespace) -> dict[str, pd.DataFrame]:
     }
     for name in ("inputs", "doses"):
         if getattr(flags, name) is not None:
-            tables[name] = read_numbered(getattr(flags, name), **notation)
+            tables[name] = read_side(flags, getattr(flags, name))
     wanted = _wanted(tables["data"], flags.where or [])
     tables["data"] = _kept(tables["data"], wanted)
     if wanted and tables["data"].empty:
@@ -39,6 +41,28 @@ def read_tables(flags: Namespace) -> dict[str, pd.DataFrame]:
     for name in tables.keys() - {"data"}:
         tables[name] = _for_kept_series(tables[name], labels)
     return tables
+
+
+def read_side(flags: Namespace, path: str | None) -> pd.DataFrame | None:
+    """Any other table than the data."""
+    notation = {name: getattr(flags, name) for name in _NOTATION}
+    return None if path is None else read_numbered(path, **notation)
+
+
+def kept_rows(data: pd.DataFrame, conditions: list[str] | None) -> Mask | None:
+    """Where all of `--subset` hold. A comparison with a blank does not."""
+    sheet, kept = Sheet(data), np.ones(len(data), dtype=bool)
+    for node in map(parse_text, conditions or ()):
+        if node.kind not in ("compare", "and", "or") or any(
+            n.kind == "string" for n in node.walk()
+        ):
+            raise node.span.error(
+                "--subset compares numbers, as in 'day < 10'. For text use --where."
+            )
+        columns = {name: sheet.numbers(sheet.find(name, "--subset")) for name in node.names()}
+        kept &= worked_out(node, lambda leaf, c=columns: c[leaf.text], len(data)) == 1  # type: ignore[misc]
+        kept &= np.isfinite([*columns.values()]).all(axis=0)
+    return kept if conditions else None
 
 
 def _wanted(data: pd.DataFrame, conditions: list[str]) -> dict[str, list[str]]:

@@ -17,6 +17,7 @@ _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 def checked(flags: Namespace) -> dict[str, Path]:
     """The paths by flag, refused before any work is done if they will not do."""
     sources = [path for path in (flags.data, flags.inputs, flags.doses, flags.plate_map) if path]
+    sources += filter(os.path.isfile, [flags.formula.removeprefix("@")])
     sources = ["/dev/stdin" if path == "-" else path for path in sources]  # as in `- < data.csv`
     paths = {}
     for name in ("save", "report", "plot"):

@@ -11,7 +11,7 @@ from .._errors import FormulaError
 _ENCLOSED = re.compile(r"`[^`]*`|\([^()]*\)|\[[^\[\]]*\]")
 _EQUALS = re.compile(r"(?<![<>!=])=(?!=)")  # and no part of a comparison
 _NEXT_PAIR = re.compile(rf",(?=[^,=]+{_EQUALS.pattern})")
-_FOR_ALL_NAMES = ("noise", "sigma", "weights", "bandwidth")
+_FOR_ALL_NAMES = ("noise", "sigma", "weights", "bandwidth", "dispersion")
 
 
 def _masked(text: str) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from types import SimpleNamespace
 from typing import Any
 
@@ -68,3 +69,20 @@ def elastic_net(response: Array, design: Array, alpha: Array, share: float, star
     model = OLS(response, design, hasconst=False)
     found = model.fit_regularized(alpha=alpha, L1_wt=share, start_params=start, maxiter=10)
     return np.asarray(found.params)
+
+
+def term_tests(table: pd.DataFrame) -> Any:
+    """From the columns `statistic`, `pvalue`, `df_constraint` and, for F tests, `df_denom`."""
+    from statsmodels.stats.contrast import WaldTestResults
+
+    return WaldTestResults(None, "F" if "df_denom" in table else "chi2", None, table=table)
+
+
+def fits_in_anova_lm() -> tuple[Any, ...]:
+    """The fits that `anova_lm` was given, if it is reading the attribute whose code calls this.
+
+    It checks nothing, and would divide any two sums of squares.
+    """
+    frame = sys._getframe(2)
+    frame = frame.f_back or frame if frame.f_code.co_name == "__getattr__" else frame
+    return tuple(frame.f_locals.get("args", ())) if frame.f_code.co_name == "anova_lm" else ()

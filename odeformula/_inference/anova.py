@@ -29,18 +29,9 @@ def _measurements(fitted: Fitted) -> dict[str, Array]:
     return found
 
 
-def _check(fits: Sequence[Fitted]) -> None:
+def _check_data(fits: Sequence[Fitted]) -> None:
     first = _measurements(fits[0])
     for number, fitted in enumerate(fits, 1):
-        fitted.require_likelihood(f"anova, for fit {number},")
-        if not fitted.estimates.converged.all():
-            raise FitError(
-                f"Fit {number} did not converge, so its likelihood is not maximised. See its notes."
-            )
-        if fitted.problem.priors is not None:
-            raise FitError(
-                f"Fit {number} has `priors`, so its likelihood is not maximised. Use its t_test()."
-            )
         mine = _measurements(fitted)
         if mine.keys() != first.keys() or not all(
             mine[name].shape == cells.shape and np.allclose(mine[name], cells, rtol=1e-10, atol=0)
@@ -53,6 +44,20 @@ def _check(fits: Sequence[Fitted]) -> None:
                 "columns. A cell that repeats a known initial state is no "
                 "measurement: drop its row for both."
             )
+
+
+def _check(fits: Sequence[Fitted]) -> None:
+    for number, fitted in enumerate(fits, 1):
+        fitted.require_likelihood(f"anova, for fit {number},")
+        if not fitted.estimates.converged.all():
+            raise FitError(
+                f"Fit {number} did not converge, so its likelihood is not maximised. See its notes."
+            )
+        if fitted.problem.priors is not None:
+            raise FitError(
+                f"Fit {number} has `priors`, so its likelihood is not maximised. Use its t_test()."
+            )
+    _check_data(fits)
     if any(f.problem.effects for f in fits) and any(f.problem.process for f in fits):
         raise FitError("Fits with process noise and with random effects do not compare.")
     if len({f.problem.effects.nodes for f in fits if f.problem.effects}) > 1:
@@ -170,8 +175,49 @@ def anova_table(fits: Sequence[Fitted]) -> pd.DataFrame:
     return pd.DataFrame(rows, index=pd.RangeIndex(1, len(fits) + 1, name="fit"))
 
 
-def _test(small: Fitted, large: Fitted) -> dict[str, float]:
-    noises = small.problem.noise, large.problem.noise
+def nested_test(small: Fitted, large: Fitted, statistic: str) -> tuple[float, float, int]:
+    """The "LR" or "F" statistic, its p-value, and the difference in degrees of freedom."""
+    _check([small, large])
+    if small.size >= large.size:
+        raise FitError("The restricted fit must estimate fewer numbers. Call this on the larger.")
+    small, large = _alike([small, large])
+    test = (_test if statistic == "F" else _ratio_test)(small, large)
+    if statistic not in test:
+        raise FitError(
+            "The F test needs normal noise with one estimated σ. Use compare_lr_test()."
+            if test
+            else "The one fit is no special case of the other, so there is no test. Compare `aic`."
+        )
+    return float(test[statistic]), float(test["pvalue"]), int(test["df_diff"])
+
+
+def check_sums_of_squares(fits: Sequence[Fitted]) -> None:
+    """Refuse fits whose sums of squares give no F test, and warn where it is rough."""
+    _check_data(fits)
+    alike = all(_comparable(fits[0], fitted) for fitted in fits)
+    if not (alike and all(_has_one_sigma(f, known=True) for f in fits)):
+        raise FitError(
+            "anova_lm compares sums of squares, which needs the same normal noise with one σ, and "
+            "no censoring, process noise or random effects. Use odf.anova(small, large)."
+        )
+    if any(f.direct or f.problem.priors or not f.estimates.converged.all() for f in fits):
+        warn(
+            "A fit that is direct, has priors or did not converge does not minimise its sum of "
+            'squares, so this F test is only rough. Use odf.anova on fits by method="ml".'
+        )
+    else:
+        _check(fits)
+
+
+def _has_one_sigma(fitted: Fitted, known: bool = False) -> bool:
+    """One that is estimated; or, if `known`, given."""
+    noise = fitted.problem.noise
+    one = (noise.count == 1 and noise.estimated.all()) or (known and not noise.count)
+    plain = not (fitted.is_marginal or fitted.system.spreads) and fitted.problem.sides is None
+    return bool(one and plain and noise.gaussian.all() and (known or not noise.spline))
+
+
+def _ratio_test(small: Fitted, large: Fitted) -> dict[str, float]:
     extra = large.size - small.size
     boundary = _new_variances(small, large)
     if extra == 0 or boundary is None or not _comparable(small, large):
@@ -194,10 +240,13 @@ def _test(small: Fitted, large: Fitted) -> dict[str, float]:
             for k in range(boundary + 1)
         ]
         test["pvalue"] = sum(chances) / 2**boundary if ratio > 1e-6 else 1.0
-    one_sigma = not (small.is_marginal or large.is_marginal) and all(
-        n.count == 1 and n.estimated.all() and n.gaussian.all() and not n.spline for n in noises
-    )
-    if one_sigma and large.problem.sides is None:
+    return test
+
+
+def _test(small: Fitted, large: Fitted) -> dict[str, float]:
+    """The p-value is the F test's where there is one."""
+    if (test := _ratio_test(small, large)) and _has_one_sigma(small) and _has_one_sigma(large):
+        extra = test["df_diff"]
         test["F"] = max(small.ssr[0] / large.ssr[0] - 1, 0.0) * large.df_resid[0] / extra
         test["pvalue"] = special.fdtrc(extra, large.df_resid[0], test["F"])
     return test

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy
 
-from .._errors import FitError, FormulaError, listed
+from .._errors import FitError, FormulaError, choices, listed
 from .._estimators import _statsmodels
 from .._types import Array
 from .fitted import Fitted
@@ -30,9 +33,40 @@ def linear_test(fitted: Fitted, test: str, hypothesis: Any, **options: Any) -> A
         rows, constants = rows / sizes, constants / sizes
         _require_consistent(rows * np.sqrt(np.diag(matrix)), constants)
     names, params = fitted.names[:count], fitted.params[0, :count]
-    degrees = float(fitted.degrees[0]) if np.isfinite(fitted.degrees[0]) else None
-    results = _statsmodels.tests_for(names, params, matrix, degrees)
+    degrees = float(fitted.degrees_by_unknown[0, :count][rows.any(axis=0)].min())
+    results = _statsmodels.tests_for(names, params, matrix, degrees if degrees < np.inf else None)
     return getattr(results, test)((rows, constants), **options)
+
+
+def term_tests(
+    fitted: Fitted, skip_single: bool, extra: Sequence[tuple[str, Any]], combined: Sequence[str]
+) -> Any:
+    """A joint test of each term's coefficients. The initial states of groups get none."""
+    names = fitted.names[: fitted.problem.shared if fitted.problem.series > 1 else None]
+    terms = np.array([_term_of(name) for name in names])
+    chosen = {term: terms == term for term in terms.tolist()}
+    chosen = {term: mask for term, mask in chosen.items() if mask.sum() > skip_single}
+    for text in combined:
+        chosen[text] = np.char.find(terms, text) >= 0
+        if not chosen[text].any():
+            raise FormulaError(f"No term holds {text!r}. {choices(text, set(terms), 'terms')}")
+    units, use_f = np.eye(len(names), fitted.count), np.isfinite(fitted.degrees_by_unknown).any()
+    rows = {}
+    for term, hypothesis in [*((term, units[mask]) for term, mask in chosen.items()), *extra]:
+        count = len(_read(hypothesis, fitted.names)[0])
+        try:
+            test = linear_test(fitted, "wald_test", hypothesis, use_f=bool(use_f), scalar=True)
+            rows[term] = test.statistic, float(test.pvalue), count, test.df_denom
+        except FitError:  # the data does not determine it, and the fit's notes say so
+            rows[term] = np.nan, np.nan, count, np.nan
+    columns = ["statistic", "pvalue", "df_constraint", "df_denom"]
+    table = pd.DataFrame(list(rows.values()), list(rows), columns)
+    return _statsmodels.term_tests(table if use_f else table.drop(columns="df_denom"))
+
+
+def _term_of(coefficient: str) -> str:
+    """Its name without levels, or places in a basis: `r~C(diet)` of `r~C(diet)[T.2]`."""
+    return re.sub(r"(`[^`]*`|\([^()]*\))|\[.*?\](?=:|$)", lambda m: m[1] or "", coefficient)
 
 
 def _read(hypothesis: Any, names: list[str]) -> tuple[Array, Array]:

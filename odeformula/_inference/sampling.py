@@ -59,6 +59,22 @@ def replicated(
         return noisy(stack, means, noise, random, 1).reshape(count, *problem.values.shape)
 
 
+def measured(
+    problem: Problem,
+    curves: Array,
+    deviations: Array,
+    weights: Array | None,
+    noise: Array,
+    random: np.random.Generator,
+) -> Array:
+    """One draw (S, N, c) about curves, on their own scale. `deviations` are the sd() lines'."""
+    counts = [family.counts for family in problem.noise.families]
+    with np.errstate(all="ignore"):
+        problem = replace(problem, weights=(1.0 if weights is None else weights) / deviations**2)
+        means = problem.on_noise_scale(np.where(counts, curves.clip(0), curves))[0]
+        return problem.on_own_scale(noisy(problem, means, noise, random, 1)[0])
+
+
 def require_residuals(problem: Problem, means: Array) -> None:
     """Refuse a fit whose residuals cannot stand for its noise."""
     mend = 'Use kind="parametric".'

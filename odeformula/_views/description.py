@@ -35,7 +35,7 @@ def equations(study: Study) -> list[str]:
             lines.append(f"{line.left.text} {'=' if line.arithmetic else '~'} {line.right.text}")
             continue
         terms = [
-            "*".join([f"[{name}]", *map(_factor, _factors(label))])
+            "*".join([f"[{name}]", *map(_factor, factors(label))])
             for label, (name, _) in study.system.terms.get(line.name, {}).items()
         ]
         terms += [f"({node.span.text})" for node in line.offsets]
@@ -44,7 +44,7 @@ def equations(study: Study) -> list[str]:
     return lines
 
 
-def _factors(label: str) -> list[str]:
+def factors(label: str) -> list[str]:
     """Those of a column's name."""
     return [] if label == "Intercept" else re.findall(r"(?:`[^`]*`|\[[^\]]*\]|[^:])+", label)
 

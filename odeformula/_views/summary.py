@@ -14,14 +14,14 @@ from . import population_summary as population
 from .document import Document, Table, figure, numbered, pairs
 
 _LONGEST_LIST = 24  # characters of observed names that the top table has room for
-_FAILED = "WARNING: the fit did not converge. Do not trust these numbers; see the notes."
+FAILED = "WARNING: the fit did not converge. Do not trust these numbers; see the notes."
 
 
 def _ends(alpha: float) -> list[str]:
     return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
-def _settings(fitted: Fitted) -> dict[str, object]:
+def settings_of(fitted: Fitted) -> dict[str, object]:
     study, estimates = fitted.study, fitted.estimates
     families = fitted.problem.noise.families
     observed = [family.scale.label(q.name) for q, family in zip(study.system.observed, families)]
@@ -41,7 +41,7 @@ def _settings(fitted: Fitted) -> dict[str, object]:
     return {name: value for name, value in settings.items() if value is not None}
 
 
-def _statistics(fitted: Fitted) -> dict[str, object]:
+def statistics_of(fitted: Fitted) -> dict[str, object]:
     study, problem = fitted.study, fitted.problem
     counts = {
         "No. Series": used_series(problem)[0] if study.groups.columns else 0,
@@ -104,12 +104,12 @@ def fit_summary(fitted: Fitted, notes: list[str], alpha: float) -> Document:
         "ODE Regression Results: "
         + ("Posterior mode" if fitted.problem.priors else fitted.method.title),
         [
-            pairs(_settings(fitted), _statistics(fitted)),
+            pairs(settings_of(fitted), statistics_of(fitted)),
             _estimates(fitted, alpha),
             *population.tables(fitted, alpha),
         ],
         sections,
-        "" if estimates.converged[0] else _FAILED,
+        "" if estimates.converged[0] else FAILED,
     )
 
 

@@ -1,0 +1,67 @@
+"""The result of `get_influence`."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._inference.fitted import Fitted
+from .._inference.influence import leverages
+from .._types import Array
+
+
+class Influence:
+    """How much each measurement sways the fit, under statsmodels' names.
+
+    An array has the measurements of each observed name in turn, in the table's order. A direct fit
+    is judged at the nearest maximum of the likelihood. With random effects or process noise, it is
+    the sway on the individual or smoothed curve.
+
+    >>> import odeformula as odf
+    >>> data = {"t": [0, 1, 2, 3, 4], "X": [8.1, 3.9, 2.1, 0.9, 0.6]}
+    >>> odf.ode("d(X) = -k*X", data).fit("ml").get_influence().hat_matrix_diag.round(2).tolist()
+    [0.94, 0.38, 0.37, 0.21, 0.1]
+    """
+
+    def __init__(self, fitted: Fitted) -> None:
+        study = fitted.study
+        cells = study.by_row(fitted.problem.measured).T
+        self._leverages, self._residuals = (study.by_row(a).T[cells] for a in leverages(fitted))
+        names, rows = np.nonzero(cells)
+        self._names = np.array([q.name for q in study.system.observed], dtype=object)[names]
+        self._index, self._degrees = study.sheet.frame.index[rows], int(fitted.df_resid[0])
+
+    @property
+    def hat_matrix_diag(self) -> Array:
+        """The leverages. They sum to the effective number of estimates."""
+        return self._leverages.copy()
+
+    @property
+    def resid_studentized_internal(self) -> Array:
+        """Pearson residuals, over the root of one less their leverage."""
+        with np.errstate(all="ignore"):
+            return np.asarray(self._residuals / np.sqrt(1 - self._leverages))
+
+    resid_studentized = resid_studentized_internal
+
+    @property
+    def cooks_distance(self) -> tuple[Array, Array]:
+        """Cook's distances, and their p-values."""
+        leverage, count = self._leverages, np.nansum(self._leverages)
+        with np.errstate(all="ignore"):
+            distances = self.resid_studentized_internal**2 * leverage / (1 - leverage) / count
+        return distances, special.fdtrc(count, self._degrees, distances)
+
+    def summary_frame(self) -> pd.DataFrame:
+        """Under the data's index: `name`, `cooks_d`, `standard_resid` and `hat_diag`."""
+        columns = {
+            "name": self._names,
+            "cooks_d": self.cooks_distance[0],
+            "standard_resid": self.resid_studentized_internal,
+            "hat_diag": self.hat_matrix_diag,
+        }
+        return pd.DataFrame(columns, self._index)
+
+    def __repr__(self) -> str:
+        return repr(self.summary_frame())

@@ -1,0 +1,59 @@
+"""A fit as statsmodels' second kind of summary."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib import summary2
+
+from .._inference.fitted import Fitted
+from . import description
+from .document import Document, Table, numbered, pairs
+from .summary import FAILED, settings_of, statistics_of
+
+
+class Summary2(summary2.Summary):  # type: ignore[misc]
+    """Its HTML and LaTeX are ours, as statsmodels would not keep users' names as text."""
+
+    def __init__(
+        self,
+        fitted: Fitted,
+        estimates: pd.DataFrame,
+        explained: pd.Series,
+        notes: list[str],
+        alpha: float,
+        float_format: str,
+    ) -> None:
+        super().__init__()
+        left, right = settings_of(fitted), statistics_of(fitted)
+        left |= {f"R-squared of solved {name}": f"{x:.3f}" for name, x in explained.items()}
+        top, letter = (
+            pairs(left, right),
+            "t" if np.isfinite(fitted.degrees_by_unknown).any() else "z",
+        )
+        header = [
+            "Coef.",
+            "Std.Err.",
+            letter,
+            f"P>|{letter}|",
+            f"[{alpha / 2:g}",
+            f"{1 - alpha / 2:g}]",
+        ]
+        title, alert = (
+            f"Results: {fitted.method.title}",
+            "" if fitted.estimates.converged[0] else FAILED,
+        )
+        sections = {"Model": description.equations(fitted.study), "Notes": numbered(notes)}
+        self.add_title(title)
+        self.add_df(pd.DataFrame(top.rows), index=False, header=False, align="l")
+        self.add_df(estimates.set_axis(header, axis=1), float_format=float_format)
+        for line in filter(None, [alert, *sections["Model"], *sections["Notes"]]):
+            self.add_text(line)
+        rows = [[name, *(float_format % x for x in row)] for name, row in estimates.iterrows()]
+        self._document = Document(title, [top, Table(rows, ["", *header])], sections, alert)
+
+    def as_html(self) -> str:
+        return self._document.as_html()
+
+    def as_latex(self, label: str = "") -> str:
+        return self._document.as_latex() + f"\n\\label{{{label}}}" * bool(label)
