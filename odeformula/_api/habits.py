@@ -66,7 +66,7 @@ class Habits:
         if all(family.counts for family in families):
             return 1.0
         if (
-            fitted.system.spreads
+            fitted.system.sd_lines
             or np.ptp(sizes)
             or any(f.names[:1] != ["sigma"] for f in families)
         ):

@@ -17,7 +17,6 @@ from .habits import Habits
 if TYPE_CHECKING:
     from .._views.document import Document
     from .bootstrap import Bootstrap
-    from .model import Model
     from .prediction import Prediction
     from .profile import Profile, Surface
 
@@ -63,13 +62,13 @@ class Results(Habits):
         pairs = zip(fitted.problem.noise.families, fitted.estimates.noise[0])
         values = [dict(zip(family.names, row)).get(name, np.nan) for family, row in pairs]
         for c, quantity in enumerate(fitted.system.observed):
-            values[c] = np.nan if quantity.name in fitted.system.spreads else values[c]
+            values[c] = np.nan if quantity.name in fitted.system.sd_lines else values[c]
         return pd.Series(values, [q.name for q in fitted.system.observed], float, name)
 
     @property
-    def model(self) -> Model:
+    def model(self) -> Any:
         """The model that was fitted."""
-        return self._model._estimating(self._fitted.count)  # type: ignore[no-any-return]
+        return self._model._estimating(self._fitted.count)
 
     @property
     def method(self) -> str:

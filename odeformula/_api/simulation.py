@@ -46,7 +46,7 @@ def _named_in(*arguments: Any) -> list[str]:
 def _usually_observed(formula: str) -> list[str]:
     """Any names with an sd() line; else any change()s; else the states."""
     lines = parse_formula(formula)
-    if spread := [line.name for line in lines if line.kind == "spread"]:
+    if spread := [line.name for line in lines if line.kind == "sd"]:
         return spread
     changes = [
         line.name
@@ -111,7 +111,7 @@ def simulate(
         process=process,
         events=events,
     )
-    noised = [line.name for line in parse_formula(formula) if line.kind == "spread"]
+    noised = [line.name for line in parse_formula(formula) if line.kind == "sd"]
     if sigma is not None or (noise is not None and not noised):
         noised += _named_in(noise, sigma, dispersion) or measurable(formula)
     elif noised:

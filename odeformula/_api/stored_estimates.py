@@ -81,7 +81,7 @@ def decode_estimates(stored: dict[str, Any], study: Study, method: Method) -> Es
         )
     return replace(
         blank,
-        replaced=np.array([stored["replaced"] and str(stored["replaced"])], dtype=object),
+        replaced=np.array([str(stored["replaced"]) if stored["replaced"] else None], dtype=object),
         unknowns=unknowns[None],
         noise=noise,
         noise_errors=decode_noise(stored["noise_bse"], study) if stored["noise_bse"] else None,

@@ -82,7 +82,7 @@ def _comparable(small: Fitted, large: Fitted) -> bool:
     # The larger fit may estimate a σ that the smaller knows, or part a pool, but not the reverse.
     mine, theirs = _by_column(small), _by_column(large)
     same = np.equal(np.array(a.known)[mine], np.array(b.known)[theirs])
-    lines = np.array([q.name in large.system.spreads for q in large.system.observed])
+    lines = np.array([q.name in large.system.sd_lines for q in large.system.observed])
     if not ((b.estimated | lines)[theirs] | same).all():
         return False
     pools = [(b.pools[j], a.pools[i]) for i, j in zip(mine, theirs) if b.estimated[j]]
@@ -213,7 +213,7 @@ def _has_one_sigma(fitted: Fitted, known: bool = False) -> bool:
     """One that is estimated; or, if `known`, given."""
     noise = fitted.problem.noise
     one = (noise.count == 1 and noise.estimated.all()) or (known and not noise.count)
-    plain = not (fitted.is_marginal or fitted.system.spreads) and fitted.problem.sides is None
+    plain = not (fitted.is_marginal or fitted.system.sd_lines) and fitted.problem.sides is None
     return bool(one and plain and noise.gaussian.all() and (known or not noise.spline))
 
 

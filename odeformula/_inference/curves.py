@@ -168,14 +168,16 @@ class Bands:
     ) -> Bands:
         """`observations` says whether limits for new observations will be asked for."""
         system = fitted.system
-        spreads = predicted(fitted, problem, system.deviations, changed) if system.spreads else 1.0
-        spreads = np.where(spreads > 0, spreads, np.nan)
+        deviations = (
+            predicted(fitted, problem, system.deviations, changed) if system.sd_lines else 1.0
+        )
+        deviations = np.where(deviations > 0, deviations, np.nan)
         if fitted.problem.process is not None:
             values, variances, slopes = smoothed(fitted, problem, quantities)
             errors = np.sqrt(standard_errors(fitted, slopes) ** 2 + variances)
-            return cls(fitted, quantities, values, errors, spreads)
+            return cls(fitted, quantities, values, errors, deviations)
         if fitted.problem.effects is not None:
-            return cls._of_subjects(fitted, problem, quantities, spreads, observations)
+            return cls._of_subjects(fitted, problem, quantities, deviations, observations)
         values = predicted(fitted, problem, quantities, changed)
         if fitted.anchors is not None and not changed:
             warn(
@@ -184,7 +186,7 @@ class Bands:
             return cls(fitted, quantities, values, np.nan * values)
         slopes = linearised_at(problem, fitted.estimates.unknowns, quantities)[1]
         errors = np.where(np.isnan(values), np.nan, standard_errors(fitted, slopes))
-        return cls(fitted, quantities, values, errors, spreads)
+        return cls(fitted, quantities, values, errors, deviations)
 
     @classmethod
     def _of_subjects(
@@ -192,7 +194,7 @@ class Bands:
         fitted: Fitted,
         problem: Problem,
         quantities: Sequence[Quantity],
-        spreads: Array,
+        deviations: Array,
         observations: bool,
     ) -> Bands:
         """By the delta method for a subject with data, and by simulation for any other."""
@@ -210,10 +212,17 @@ class Bands:
         draws = None
         if (known.typical and observations) or known.new.any():
             draws = _new_subjects(fitted, problem, [*quantities, *fitted.system.deviations])
-            spread = np.nanstd(draws[..., : len(quantities)], axis=0) if known.new.any() else errors
-            errors = np.where(known.new[:, None, None], spread, errors)
+            between = (
+                np.nanstd(draws[..., : len(quantities)], axis=0) if known.new.any() else errors
+            )
+            errors = np.where(known.new[:, None, None], between, errors)
         return cls(
-            fitted, quantities, values, np.where(np.isnan(values), np.nan, errors), spreads, draws
+            fitted,
+            quantities,
+            values,
+            np.where(np.isnan(values), np.nan, errors),
+            deviations,
+            draws,
         )
 
     def _simulated(
@@ -247,7 +256,7 @@ class Bands:
         """
         observed, out = self.fitted.system.observed, np.full((2, *self.values.shape), np.nan)
         given = weights
-        if self.fitted.system.spreads:
+        if self.fitted.system.sd_lines:
             weights = np.asarray((1.0 if weights is None else weights) / self.deviations**2)
         cells = replace(self.fitted.problem, weights=weights).cell_noise(
             self.fitted.estimates.noise

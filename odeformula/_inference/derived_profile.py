@@ -13,14 +13,14 @@ import numpy as np
 from .._errors import FitError
 from .._estimators.refit import refit
 from .._estimators.scoring import log_posterior
-from .._observations.problem import Pull
+from .._observations.problem import Target
 from .._types import Array
 from . import derived
 from .fitted import Fitted
 from .profile import Arm, cutoff, tau
 
 _STRIDE, _STEEP, _STEPS = 0.45, 1.2, 60  # the rise of τ that a step aims at, and at most
-_SLACK = 0.1  # of a step: the penalty's standard deviation
+_LOOSENESS = 0.1  # of a step: the penalty's standard deviation
 _FAR = 1e5  # standard errors: a profile still low there has no limit
 _STUCK = 0.02  # of a step: a quantity that moves less is at the end of its range
 
@@ -56,8 +56,10 @@ def walk_derived(fitted: Fitted, text: str, alpha: float) -> tuple[Arm, Arm]:
         points, taus, last, end = [float(values[0])], [0.0], best, np.nan
         step = first_step = _STRIDE * errors[0] if 0 < errors[0] < np.inf else 0.1 * abs(values[0])
         for _ in range(_STEPS):
-            pull = Pull(function, np.array([points[-1] + way * step]), np.array([_SLACK * step]))
-            found = refit(replace(problem, pull=pull), last.unknowns, last.noise)
+            target = Target(
+                function, np.array([points[-1] + way * step]), np.array([_LOOSENESS * step])
+            )
+            found = refit(replace(problem, target=target), last.unknowns, last.noise)
             with np.errstate(all="ignore"):
                 value, root = (
                     function(found.unknowns, False)[0][0],

@@ -226,7 +226,7 @@ class Fitted:
             f"{name}({quantity.name})": (estimates.noise[0, c, k], self.noise_errors[0, c, k])
             for c, (quantity, family) in enumerate(zip(system.observed, problem.noise.families))
             for k, name in enumerate(family.names)
-            if k or quantity.name not in system.spreads
+            if k or quantity.name not in system.sd_lines
         }
         if problem.process is not None and estimates.process is not None:
             for i, (size, error) in zip(problem.process.states, estimates.process[0].T):

@@ -21,9 +21,9 @@ def check_noise_is_possible(study: Study, failed: Estimates) -> None:
     """Raise if the curve under plain noise is 0 under a proportional error, or has a bad sd()."""
     problem, system = study.problem, study.system
     proportional = [family.name == "proportional" for family in problem.noise.families]
-    if not (system.spreads or any(proportional)) or np.isfinite(failed.unknowns).all():
+    if not (system.sd_lines or any(proportional)) or np.isfinite(failed.unknowns).all():
         return
-    bare: System = replace(system, spreads={}, cache={})
+    bare: System = replace(system, sd_lines={}, cache={})
     plain = replace(
         problem, system=bare, noise=noise_model(bare, "normal", None), process=None, effects=None
     )

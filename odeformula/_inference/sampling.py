@@ -49,8 +49,8 @@ def replicated(
     system, (stack, unknowns) = problem.system, take_each([0] * count, 1, problem, unknowns)
     values = random_values_at(stack, unknowns, system.observed + system.deviations, random)
     curves, deviations = np.split(values, 2, axis=2)
-    if system.spreads:
-        lines = [quantity.name in system.spreads for quantity in system.observed]
+    if system.sd_lines:
+        lines = [quantity.name in system.sd_lines for quantity in system.observed]
         old = 1.0 if stack.weights is None else stack.weights
         stack = replace(stack, weights=np.where(lines, deviations**-2, old))
     counts = [family.counts for family in problem.noise.families]

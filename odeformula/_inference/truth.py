@@ -76,7 +76,7 @@ class Truth:
         problem, system = study.problem, study.system
         if problem.process is not None and any(problem.process.free):
             raise FormulaError('To simulate process noise, give its size: process={"X": 0.1}.')
-        wanted = system.quantities + system.deviations * bool(system.spreads)
+        wanted = system.quantities + system.deviations * bool(system.sd_lines)
         if random is None:
             values = values_at(problem, unknowns, wanted)
         else:

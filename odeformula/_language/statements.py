@@ -13,7 +13,7 @@ from .tokens import Span, Token, lines
 
 TRANSFORMS = {"log": "log", "ln": "log", "log10": "log10", "sqrt": "sqrt", "logit": "logit"}
 
-_ABOUT = ("initial", "spread")  # the lines about a name that another line defines
+_ABOUT = ("initial", "sd")  # the lines about a name that another line defines
 _LEFT_SIDES = (
     "A line is an equation, d(X) = ... or d(log X) ~ ...; a shorthand, q = ...; "
     "or a covariate line, a ~ ... or log(a) ~ ..."
@@ -24,7 +24,7 @@ _LEFT_SIDES = (
 class Statement:
     """One line. It has `arithmetic` if written with `=`, and `terms` if with `~`."""
 
-    kind: str  # equation, shorthand, spread, covariate, or initial (covariates for such a state)
+    kind: str  # equation, shorthand, sd, covariate, or initial (covariates for such a state)
     name: str
     transform: str
     left: Span
@@ -143,7 +143,7 @@ def _left_side(tokens: Sequence[Token], sign: str) -> tuple[str, str, str]:
         name, transform = _state(tokens[2:-1], span)
         if sign != "=" or transform != "identity":
             raise span.error(f"Write sd({name}) = ...: it is on the scale of that name's noise.")
-        return "spread", name, transform
+        return "sd", name, transform
     if sign == "=" and words[-3:] in (["(", "t0", ")"], ["(", "", ")"]):
         raise span.error('Give a known initial state as an argument: initial={"X": 2}.')
     if words[-3:] == ["(", "t0", ")"] and len(words) > 3:

@@ -60,7 +60,7 @@ def noise_model(system: System, noise: Any, sigma: Any) -> Noise:
     known = []
     given = for_each_observed(None if rule else sigma, system, "sigma")
     for quantity, family, value in zip(system.observed, families, given):
-        if quantity.name in system.spreads:
+        if quantity.name in system.sd_lines:
             known.append(_beside_spread(quantity, family, value, rule))
         elif family.names[:1] != ["sigma"]:
             if value is not None and isinstance(sigma, (Mapping, pd.Series)) and value == value:
@@ -206,7 +206,7 @@ def read_weights(sheet: Sheet, problem: Problem, weights: Any, cells: dict[str, 
                 f"{system.observed[c].name!r} is a count, whose variance follows from its mean, "
                 "so it takes no weights."
             )
-        if (name := system.observed[c].name) in system.spreads:
+        if (name := system.observed[c].name) in system.sd_lines:
             raise FormulaError(f"Put the `weights` of {name!r} into its line sd({name}) = ...")
         names, function = _weight_function(text)
         values = np.empty((len(sheet.frame), len(names)))

@@ -201,7 +201,7 @@ class Priors(Stacked):
 
 
 @dataclass(frozen=True)
-class Pull(Stacked):
+class Target(Stacked):
     """A penalty that holds a function of the unknowns near a target, to profile it."""
 
     function: Callable[[Array, bool], tuple[Array, Array]]  # the value (F,) and, if asked, slopes
@@ -252,7 +252,7 @@ class Problem(Stacked):
     process: Process | None = None
     resets: Resets | None = None
     effects: Effects | None = None
-    pull: Pull | None = None
+    target: Target | None = None
     offsets: Array | None = None  # (S, p) which add to what the coding gives
 
     @property
@@ -311,9 +311,9 @@ class Problem(Stacked):
         return np.array([any(m.has(s) for m in moments) for s in self.system.symbols], dtype=bool)
 
     def penalty(self, unknowns: Array) -> Array | float:
-        """What the priors and any pull add (F,) to minus the log-likelihood."""
+        """What the priors and any target add (F,) to minus the log-likelihood."""
         cost = 0.0 if self.priors is None else self.priors.terms(unknowns)[0]
-        return cost if self.pull is None else cost + self.pull.cost(unknowns)
+        return cost if self.target is None else cost + self.target.cost(unknowns)
 
     def own(self, unknowns: Array) -> Array:
         """Each series' free initial states (S, q), from unknowns (F, unknowns)."""
@@ -414,7 +414,7 @@ class Problem(Stacked):
             priors=None,
             process=None,
             effects=None,
-            pull=None,
+            target=None,
         )
 
     def separately(self) -> Problem:

@@ -29,9 +29,9 @@ def openings(quantities: Sequence[Quantity], times: Array, t0: Array) -> Array |
         opens = times if not quantity.changes else previous
         if quantity.window is not None:
             opens = times - quantity.window
-        slack = _ROUNDING * (quantity.window or 0)
+        tolerance = _ROUNDING * (quantity.window or 0)
         columns.append(
-            np.where(opens >= t0[:, None] - slack, np.maximum(opens, t0[:, None]), np.nan)
+            np.where(opens >= t0[:, None] - tolerance, np.maximum(opens, t0[:, None]), np.nan)
         )
     return np.stack(columns, axis=-1)
 

@@ -252,11 +252,11 @@ def weighted(problem: Problem, path: Path) -> tuple[Problem, Array | None]:
     Also the slopes (S, N, c, m) of those deviations' logarithms.
     """
     system = problem.system
-    if not system.spreads:
+    if not system.sd_lines:
         return problem, None
     deviations, slopes = evaluate(problem, system.deviations, path)
     deviations = np.where(deviations > 0, deviations, np.nan)
-    lines = [quantity.name in system.spreads for quantity in system.observed]
+    lines = [quantity.name in system.sd_lines for quantity in system.observed]
     weights = np.where(lines, deviations**-2, 1.0 if problem.weights is None else problem.weights)
     weights = np.where(problem.measured | np.isfinite(weights), weights, 1.0)
     slopes = None if slopes is None else slopes / deviations[..., None]
@@ -264,7 +264,7 @@ def weighted(problem: Problem, path: Path) -> tuple[Problem, Array | None]:
 
 
 def weighted_at(problem: Problem, unknowns: Array) -> Problem:
-    if not problem.system.spreads:
+    if not problem.system.sd_lines:
         return problem
     with np.errstate(all="ignore"):
         return weighted(problem, solve(problem, unknowns))[0]

@@ -31,8 +31,8 @@ def build_system(context: Context) -> System:
             rates.append(_with_switches(names.rate(statement.name), statement, names, switches))
         elif statement is names.definitions.get(statement.name):
             names.define(statement)
-    lines = [line for line in statements if line.kind == "spread"]
-    spreads = {line.name: names.arithmetic(line.nodes()[0]) for line in lines}
+    lines = [line for line in statements if line.kind == "sd"]
+    sd_lines = {line.name: names.arithmetic(line.nodes()[0]) for line in lines}
     initial = _initial(context, names)
     covariates, scales = _covariates(statements, names, initial)
     doses = tuple(_dose_value(text, names) for text in context.doses)
@@ -50,7 +50,7 @@ def build_system(context: Context) -> System:
         covariates=covariates,
         scales=scales,
         zeroed=(),
-        spreads=spreads,
+        sd_lines=sd_lines,
         terms=names.terms,
         splines=tuple((label, *rest) for label, rest in names.splines.items()),
     )

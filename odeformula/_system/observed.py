@@ -97,7 +97,7 @@ def check_spreads(system: System, lines: Sequence[Statement]) -> None:
                 f"sd() needs an observed name, and {line.name!r} is none. "
                 + choices(line.name, by_name, "observed names")
             )
-        if symbols_in(system.spreads[line.name]) & earlier - symbols_in(quantity.expression):
+        if symbols_in(system.sd_lines[line.name]) & earlier - symbols_in(quantity.expression):
             raise line.right.error(f"This may hold no change() but that of {line.name!r}.")
 
 

@@ -108,7 +108,7 @@ class System:
     covariates: dict[str, Statement]  # by parameter
     scales: dict[int, Transform]  # by place, for the parameters whose line is on another scale
     zeroed: tuple[str, ...]  # states that start at 0 though `initial` does not say so
-    spreads: dict[str, Expr]  # the sd() lines, by observed name
+    sd_lines: dict[str, Expr]  # by observed name
     terms: dict[str, dict[str, tuple[str, Expr]]]  # by `~` line and term: its coefficient, and it
     splines: tuple[tuple[str, Expr, tuple[float, float]], ...]  # each one's argument, and its ends
     cache: dict[Hashable, Any] = field(default_factory=dict)
@@ -121,7 +121,7 @@ class System:
     def deviations(self) -> tuple[Quantity, ...]:
         """For each observed name, what its sd() line says, or 1."""
         return tuple(
-            replace(q, expression=self.spreads.get(q.name, sp.S.One), state=None)
+            replace(q, expression=self.sd_lines.get(q.name, sp.S.One), state=None)
             for q in self.observed
         )
 

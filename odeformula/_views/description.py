@@ -13,13 +13,17 @@ from .._inference.cautions.direct import corrections
 from .._inference.fitted import Fitted
 from .._observations.cells import for_each_observed
 from .._observations.study import Study
-from .._system.rungs import ladder
+from .._system.structure import Form, structure_of
 from .document import figure
 
-_RUNGS = {
-    2: "The equations were fitted in stages, each given the estimates before it",
-    3: "The regression estimated combinations of the parameters, then solved for them",
-    4: "The parameters that enter nonlinearly were searched for, and the rest regressed",
+_FORMS = {
+    Form.STAGED: "The equations were fitted in stages, each given the estimates before it",
+    Form.REPARAMETRISED: (
+        "The regression estimated combinations of the parameters, then solved for them"
+    ),
+    Form.SEPARABLE: (
+        "The parameters that enter nonlinearly were searched for, and the rest regressed"
+    ),
 }
 
 
@@ -102,7 +106,7 @@ def noise(fitted: Fitted) -> list[str]:
         keys = {name: f"{name}({quantity.name})" for name in family.names}
         keys = {name: key for name, key in keys.items() if key in table}
         plain = (family.gaussian or family.counts) and not fitted.is_marginal
-        line += f", of the size that sd({quantity.name}) gives" * (quantity.name in system.spreads)
+        line += f", of the size that sd({quantity.name}) gives" * (quantity.name in system.sd_lines)
         for name, key in keys.items():
             line += f", {name} = {figure(table[key][0]) if plain else _with_error(*table[key])}"
         lines.append(line + (f" ({_source(fitted, c)})" if keys else ""))
@@ -193,10 +197,10 @@ def method_lines(fitted: Fitted) -> list[str]:
     ]
     if (optima := fitted.optima).tried > 1:
         lines.append(f"Search: {optima.starts[0]} of {optima.tried} starts reached this optimum.")
-    if fitted.direct and (steps := ladder(system)).rung > 1:
+    if fitted.direct and (steps := structure_of(system)).form > Form.LINEAR:
         stages = [
             ", ".join(map(system.show, (*stage.nonlinear, *stage.coefficients)))
             for stage in steps.stages
         ]
-        lines.append(f"{_RUNGS[steps.rung]}: {'; then '.join(filter(None, stages))}.")
+        lines.append(f"{_FORMS[steps.form]}: {'; then '.join(filter(None, stages))}.")
     return lines

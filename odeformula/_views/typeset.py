@@ -87,7 +87,7 @@ def _left(line: Statement) -> str:
     name = name if line.transform == "identity" else rf"{_upright(line.transform)}\,{name}"
     if line.kind == "equation":
         return rf"\frac{{d\,{name}}}{{dt}}"
-    return rf"\mathrm{{sd}}({name})" if line.kind == "spread" else name
+    return rf"\mathrm{{sd}}({name})" if line.kind == "sd" else name
 
 
 def _line(study: Study, line: Statement) -> str:

@@ -10,7 +10,7 @@ import pytest
 import odeformula as odf
 from odeformula import _workers
 from odeformula._inference import batches
-from tests.observations.references import DECAY, assert_refused, decays, dose_table, dosed
+from tests.references import DECAY, assert_refused, decays, dose_table, dosed
 
 
 @pytest.fixture

@@ -6,10 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import odeformula as odf
+from tests.references import LOGISTIC
 
 COLONIES = odf.datasets.load("paramecium")
 COLONY = COLONIES.query("colony == 'A'")
-LOGISTIC = "d(log X) = a - b*X"
 
 
 @pytest.fixture(scope="module")

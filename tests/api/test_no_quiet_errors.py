@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import curve_fit
 
 import odeformula as odf
+from tests.references import DECAY
 
-DECAY = "d(X) = -k*X"
 THINNING = np.array([0, 1, 3, 7, 14, 28, 63, 91, 119.0])
 
 

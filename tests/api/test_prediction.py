@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import odeformula as odf
-from tests.observations.references import (
+from tests.references import (
     DECAY,
     assert_refused,
     decays,

@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import odeformula as odf
+from tests.references import gause
 
 METHODS = {"bcls": {}, "ls": {}, "psls": {"bandwidth": 2, "smoother": "numpy"}, "nls": {}, "ml": {}}
 # Shuffled, under an index that is not the rows' places.
@@ -23,8 +24,7 @@ def colony(**options):
 
 
 def curve(fit):
-    a, b = fit.params
-    return 1 / (b / a + (1 / 2 - b / a) * np.exp(-a * COLONY["day"]))
+    return gause(COLONY["day"], *fit.params)
 
 
 @pytest.fixture(scope="module", params=METHODS)

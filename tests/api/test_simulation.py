@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import odeformula as odf
-from tests.observations.references import (
+from tests.references import (
     DECAY,
     ORAL,
     assert_refused,

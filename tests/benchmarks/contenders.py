@@ -13,10 +13,9 @@ from scipy.linalg import expm
 from scipy.optimize import curve_fit, least_squares
 
 import odeformula as odf
+from tests.references import LOGISTIC, NERVE, gause
 
-FITZHUGH = "dV/dt = C*(V - V^3/3 + R); dR/dt = -(V - a + b*R)/C"
 FITZHUGH_TRUTH = {"C": 3.0, "a": 0.34, "b": 0.2, "V0": -1.0, "R0": 1.0}
-LOGISTIC = "d(log X) = a - b*X"
 LOGISTIC_TRUTH = {"a": 0.8, "b": 0.0015, "z0": np.log(2)}
 CHAIN_SIGMA = 0.01
 
@@ -27,7 +26,7 @@ def fitzhugh_rates(states, _, C, a, b):
 
 
 def log_logistic(t, a, b, z0):
-    return np.log(a / (b + (a * np.exp(-z0) - b) * np.exp(-a * t)))
+    return np.log(gause(t, a, b, np.exp(z0)))
 
 
 @cache
@@ -79,7 +78,7 @@ def ours_chain(data, sigma=None):
 
 
 def ours_through_v(data):
-    return ours(FITZHUGH, data.drop(columns="R"), "ml")
+    return ours(NERVE, data.drop(columns="R"), "ml")
 
 
 def ours(formula, data, method, **arguments):

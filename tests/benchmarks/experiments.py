@@ -16,9 +16,9 @@ import pandas as pd
 from scipy.integrate import solve_ivp
 
 import odeformula as odf
+from tests.references import LOGISTIC, gause
 
 DAYS = np.arange(21.0)
-LOGISTIC = "d(log X) = a - b*X"
 GROWTH = {"a": 0.8, "b": 0.0015}
 SEIR = """
 b = where(t < 30, b1, b2)
@@ -35,7 +35,7 @@ KNOWN = {"N": 1e5, "kappa": 0.25, "gamma": 0.2}
 def logistic_series(random, rates, sigma):
     """A series for each rate, from X(0) = 2, with lognormal noise."""
     a = rates[:, None]
-    curves = a / (GROWTH["b"] + (a / 2 - GROWTH["b"]) * np.exp(-a * DAYS))
+    curves = gause(DAYS, a, GROWTH["b"])
     measured = curves * random.lognormal(0, sigma, curves.shape)
     wells = np.repeat(np.arange(len(rates)), len(DAYS))
     return pd.DataFrame({"well": wells, "t": np.tile(DAYS, len(rates)), "X": measured.ravel()})

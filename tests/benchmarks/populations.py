@@ -21,6 +21,7 @@ import numpy as np
 import pandas as pd
 
 import odeformula as odf
+from tests.references import oral
 
 FOLDER = Path(__file__).parents[3] / "shared" / "data" / "populations"
 ORAL = """d(gut) = -ka*gut; d(A) = ka*gut - cl/v*A; DV = A/v
@@ -68,7 +69,7 @@ def study(random, subjects, samples, noise="proportional"):
     t = np.tile(TIMES, (subjects, 1))
     if samples == 3:
         t = np.column_stack([random.choice(part, subjects) for part in np.split(TIMES, [3, 6])])
-    curve = 100 * ka / (ka * v - cl) * (np.exp(-cl / v * t) - np.exp(-ka * t))
+    curve = oral(t, 100, ka, v, cl / v)
     errors = 0.15 * random.normal(size=t.shape)
     values = curve * (1 + errors if noise == "proportional" else np.exp(errors))
     table = {"TIME": np.pad(t, ((0, 0), (1, 0))), "DV": np.pad(values, ((0, 0), (1, 0)))}

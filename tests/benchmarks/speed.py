@@ -69,7 +69,7 @@ def row(work, peer, seconds, most=None, errors=("", "")):
 
 def single(size):
     calls = [
-        partial(c.ours, c.FITZHUGH, method="bcls"),
+        partial(c.ours, c.NERVE, method="bcls"),
         partial(c.ols, "R ~ V + I(V**3)"),
         c.pysindy_fitzhugh,
     ]
@@ -85,7 +85,7 @@ def likelihood(size):
         ("least_squares, numba rate", c.numba_fitzhugh, None),
         ("least_squares, CasADi", c.casadi_fitzhugh, None),
     ]
-    calls = [partial(c.ours, c.FITZHUGH, method="ml", sigma="pooled")]
+    calls = [partial(c.ours, c.NERVE, method="ml", sigma="pooled")]
     calls += [call for _, call, _ in peers]
     seconds, results = race(c.fitzhugh_table, calls, size(200))
     for i, (peer, _, most) in enumerate(peers, 1):
@@ -119,8 +119,8 @@ def summaries(size):
     unit = c.unit_seconds(size(15))
     for name, formula, table, arguments in (
         ("logistic", c.LOGISTIC, c.logistic_table, {}),
-        ("FitzHugh-Nagumo", c.FITZHUGH, c.fitzhugh_table, {}),
-        ("V alone", c.FITZHUGH, lambda seed: c.fitzhugh_table(seed).drop(columns="R"), {}),
+        ("FitzHugh-Nagumo", c.NERVE, c.fitzhugh_table, {}),
+        ("V alone", c.NERVE, lambda seed: c.fitzhugh_table(seed).drop(columns="R"), {}),
         ("30 pooled series", c.LOGISTIC, partial(c.logistic_table, series=30), {"groups": "well"}),
     ):
         turns = []
@@ -141,7 +141,7 @@ def first_call(size):
         "c.ours('d(X) = -k*X', c.logistic_table(0), sys.argv[1])\n"
         "for seed in (0, 1):\n"
         "    data, started = c.fitzhugh_table(seed), time.perf_counter()\n"
-        "    c.ours(c.FITZHUGH, data, sys.argv[1])\n"
+        "    c.ours(c.NERVE, data, sys.argv[1])\n"
         "    print(time.perf_counter() - started)"
     )
     for method in ("bcls", "ml"):
@@ -162,7 +162,7 @@ def long_table(size):
     rows = size(10**6)
     for name, formula, table, terms, truth in (
         ("one state", c.LOGISTIC, c.logistic_table, "np.log(X) ~ t", LOGISTIC_RATES),
-        ("two states", c.FITZHUGH, c.fitzhugh_table, "R ~ V + I(V**3)", FITZHUGH_RATES),
+        ("two states", c.NERVE, c.fitzhugh_table, "R ~ V + I(V**3)", FITZHUGH_RATES),
     ):
         peak = peak_memory(f"c.ours({formula!r}, c.{table.__name__}(0, {rows}), 'bcls')")
         calls = [partial(c.ours, formula, method="bcls"), partial(c.ols, terms)]
@@ -187,7 +187,7 @@ def plates(size):
 
 def growth(size):
     def rows(method, count, seed):
-        return partial(c.ours, c.FITZHUGH, c.fitzhugh_table(seed, max(count, 50)), method)
+        return partial(c.ours, c.NERVE, c.fitzhugh_table(seed, max(count, 50)), method)
 
     def pooled(count, seed):
         data = c.logistic_table(seed, series=count)

@@ -18,7 +18,7 @@ def peers(absent):
 @pytest.mark.parametrize("peer", [c.lmfit_fitzhugh, c.numba_fitzhugh, c.casadi_fitzhugh])
 def test_ml_and_a_peer_reach_one_optimum(peers, peer):
     data = c.fitzhugh_table(0)
-    params, bse = c.ours(c.FITZHUGH, data, "ml", sigma="pooled")
+    params, bse = c.ours(c.NERVE, data, "ml", sigma="pooled")
     theirs, errors = peer(data)
     assert (abs(params - list(theirs.values())) < 0.02 * bse).all()
     assert_allclose(bse, list(errors.values()), rtol=0.02)

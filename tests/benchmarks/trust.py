@@ -20,6 +20,7 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 import odeformula as odf
+from tests.references import gause, nerve_rates
 
 SEED = 7
 DEFAULTS = ("bcls", "ml")  # the methods whose bands and cautions are measured too
@@ -71,15 +72,14 @@ class Design:
 
 
 def log_logistic(unknowns, times):
-    a, b = unknowns
-    return -np.log(b / a + (1 / 2 - b / a) * np.exp(-a * times))[None]
+    return np.log(gause(times, *unknowns))[None]
 
 
 def fitzhugh_nagumo(unknowns, times):
     a, b, c, *start = unknowns
 
     def rates(_, x):
-        return c * (x[0] - x[0] ** 3 / 3 + x[1]), -(x[0] - a + b * x[1]) / c
+        return nerve_rates(*x, c, a, b)
 
     return solve_ivp(rates, times[[0, -1]], start, "DOP853", times, rtol=1e-11, atol=1e-11).y
 

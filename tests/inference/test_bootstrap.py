@@ -8,8 +8,8 @@ from scipy import stats
 
 import odeformula as odf
 from odeformula._inference.sampling import as_measured, noisy, resampled
+from tests.references import LOGISTIC, gause
 
-LOGISTIC = "d(log X) = a - b*X"
 METHODS = ["bcls", "ls", "psls", "nls", "ml"]
 PARAMECIUM = odf.datasets.load("paramecium")
 biased = pytest.mark.filterwarnings("ignore:The replicates of")
@@ -92,7 +92,7 @@ def test_intervals_are_the_samples_quantiles_or_their_mirror_image(model, boot):
 
 def test_a_derived_quantity_is_worked_out_in_every_replicate(boot):
     a, b = boot.samples.to_numpy().T
-    curve = a / (b + (a / 2 - b) * np.exp(-a * 7))
+    curve = gause(7, a, b)
     for expression, values in {"a/b": a / b, "X(7)": curve}.items():
         expected = [values.std(ddof=1), *np.quantile(values, [0.025, 0.975])]
         assert_allclose(boot.derive(expression).iloc[0, 1:], expected, rtol=1e-7)

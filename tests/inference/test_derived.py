@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import odeformula as odf
-from tests.observations.references import DECAY, assert_refused, decays, dose_table, dosed, least
+from tests.references import DECAY, assert_refused, decays, dose_table, dosed, least
 
 
 @pytest.fixture(scope="module")

@@ -7,6 +7,7 @@ import pytest
 from scipy import optimize, stats
 
 import odeformula as odf
+from tests.references import logistic
 
 R = json.loads(Path(__file__).with_name("nls.json").read_text())["fits"]
 COLONY = odf.datasets.load("paramecium").query("colony == 'A' and day > 0")
@@ -36,7 +37,7 @@ def fitted(name, method="ml"):
 def early_growth(seed):
     times = np.linspace(0, 3, 16)
     noise = np.random.default_rng(seed).normal(0, 0.2, 16)
-    return {"t": times, "X": 533 / (1 + 265.5 * np.exp(-0.8 * times)) * np.exp(noise)}
+    return {"t": times, "X": logistic(times, 0.8, 533, 2) * np.exp(noise)}
 
 
 @pytest.mark.parametrize("name", MODELS)

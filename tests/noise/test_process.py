@@ -13,6 +13,7 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import odeformula as odf
 from tests.benchmarks import process as studies
+from tests.references import gause
 
 LOGISTIC = studies.LOGISTIC
 LINEAR = "d(x) = a*x + b*y + g*u; d(y) = c*x + e*y; w = x + 2*y + u"
@@ -174,7 +175,7 @@ def test_forecasts_widen_and_a_new_start_forgets_the_data(fit):
     band = fit.get_prediction([30, 30.5, 31, 33])
     assert (np.diff(band.se_mean / band.predicted_mean) > 0).all()
     a, b = fit.params[["a", "b"]]
-    expected = 1 / (b / a + (1 / 50 - b / a) * np.exp(-a * 3))
+    expected = gause(3, a, b, 50)
     assert fit.predict([3], initial={"X": 50})["X"].iloc[0] == pytest.approx(expected, rel=1e-6)
 
 
@@ -185,7 +186,7 @@ def test_the_other_tools_agree_with_the_standard_errors(fit):
     assert_allclose(fit.bootstrap(100, seed=1).bse, fit.bse, rtol=0.3)
     point, band = fit.derive("X(12.25)").iloc[0], fit.get_prediction([12.25])
     assert_allclose(point[:2], [band.predicted_mean[0], band.se_mean[0]])
-    assert len(fit.plot().axes) == 1 and len(fit.plot_diagnostics().axes) == 3
+    assert len(fit.plot().axes) == 1 and len(fit.plot_diagnostics().axes) == 5
 
 
 def test_a_stored_fit_keeps_its_process_noise(fit, tmp_path):

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import odeformula as odf
-from tests.observations.references import DECAY, assert_reaches, assert_refused, decays, least
+from tests.references import DECAY, assert_reaches, assert_refused, decays, least
 
 DAY = pd.Timedelta(days=1)
 MARCH = pd.Timestamp("2021-03-25")

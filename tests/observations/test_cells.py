@@ -7,7 +7,7 @@ from scipy import stats
 from statsmodels.discrete.discrete_model import NegativeBinomial, Poisson
 
 import odeformula as odf
-from tests.observations.references import (
+from tests.references import (
     DECAY,
     assert_reaches,
     assert_refused,

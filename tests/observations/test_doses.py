@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import odeformula as odf
-from tests.observations.references import (
+from tests.references import (
     DECAY,
     ORAL,
     assert_reaches,

@@ -6,7 +6,7 @@ import patsy
 import pytest
 
 import odeformula as odf
-from tests.observations.references import (
+from tests.references import (
     DECAY,
     assert_reaches,
     assert_refused,

@@ -9,7 +9,7 @@ import pytest
 
 import odeformula as odf
 from tests.benchmarks import experiments
-from tests.observations.references import DECAY, ORAL, dose_table
+from tests.references import DECAY, ORAL, dose_table
 
 
 @pytest.mark.parametrize("name", ["paramecium, three colonies", "FOCUS D"])

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import odeformula as odf
-from tests.observations.references import (
+from tests.references import (
     DECAY,
     assert_reaches,
     assert_refused,

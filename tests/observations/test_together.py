@@ -10,7 +10,7 @@ from scipy import linalg, stats
 
 import odeformula as odf
 from odeformula._cli.main import main
-from tests.observations.references import assert_reaches, likeliest
+from tests.references import assert_reaches, likeliest
 
 FORMULA = """
 d(X) = -where(t < 5.5, k, 2*k)*X + u

@@ -94,17 +94,23 @@ def test_a_linear_case_is_mixedlm_s():
 @pytest.mark.filterwarnings("ignore:The MLE may be on the boundary")
 def test_own_starts_and_subjects_of_several_series_are_mixedlm_s():
     data = lines().assign(pair=lambda table: table["id"] // 2).drop(index=[3, 40])
-    ours = odf.ode("d(X) = b; b ~ 1 + (1 + arm | pair)", data, groups="id", correlated=True).fit()
-    theirs = smf.mixedlm("X ~ 0 + t + C(id)", data, groups="pair", re_formula="~ 0 + t + t:arm")
+    slopes = np.random.default_rng(0).normal(0, 0.5, 10)
+    data["X"] += data["t"] * data["arm"] * slopes[data["pair"]]
+    ours = odf.ode("d(X) = b; b ~ arm + (1 + arm | pair)", data, groups="id", correlated=True).fit()
+    theirs = smf.mixedlm(
+        "X ~ 0 + t + t:arm + C(id)", data, groups="pair", re_formula="~ 0 + t + t:arm"
+    )
     theirs = theirs.fit(reml=False, gtol=1e-8)
     assert ours.llf == pytest.approx(theirs.llf, abs=1e-3)
     assert list(ours.cov_re) == ["b", "b~arm"] and len(ours.random_effects) == 10
-    assert_allclose(ours.params, np.roll(theirs.fe_params, 1), atol=3e-3)
+    assert_allclose(ours.params, np.roll(theirs.fe_params, 2), atol=3e-3)
+    assert_allclose(ours.bse[:2], theirs.bse_fe[-2:], rtol=0.01)
+    # A series' own start has the error of generalised least squares.
     design, loadings = theirs.model.exog, theirs.model.exog_re
     shared = np.equal.outer(*[data["pair"].to_numpy()] * 2)
     total = loadings @ theirs.cov_re.to_numpy() @ loadings.T * shared + theirs.scale * np.eye(118)
     errors = np.diag(np.linalg.inv(design.T @ np.linalg.solve(total, design))) ** 0.5
-    assert_allclose(ours.bse, np.roll(errors, 1), rtol=0.01)
+    assert_allclose(ours.bse[2:], errors[:-2], rtol=0.01)
 
 
 def test_the_orange_trees_are_nlmer_s(absent):

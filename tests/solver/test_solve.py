@@ -11,6 +11,7 @@ from scipy.linalg import expm
 
 import odeformula as odf
 from odeformula._solver.solve import observe, solve
+from tests.references import logistic
 
 
 def solved(formula, values, times, rtol=1e-10, **arguments):
@@ -33,10 +34,6 @@ def assert_matches(exact, formula, values, times, tolerance=1e-7, **arguments):
     for j, name in enumerate(values):
         expected = exact(times, *(point + 1e-30j * np.eye(len(point))[j])).imag / 1e-30
         assert_allclose(slopes[name], expected, atol=10 * tolerance * np.abs(expected).max() + 1e-9)
-
-
-def logistic(t, r, K, start):
-    return K / (1 + (K / start - 1) * np.exp(-r * t))
 
 
 def after(t, moment):

@@ -6,6 +6,7 @@ from scipy import stats
 from statsmodels.tsa.stattools import acf
 
 import odeformula as odf
+from tests.references import gause
 
 
 def legend_of(owner):
@@ -27,10 +28,8 @@ def test_the_plot_shows_the_data_the_solved_curve_and_the_bands(colony):
     dots, curve = axes.lines
     data = odf.datasets.load("paramecium").query("colony == 'A'")
     np.testing.assert_allclose(dots.get_xydata(), data[["day", "X"]])
-    (a, b), times = fit.params, curve.get_xdata()
-    np.testing.assert_allclose(
-        1 / curve.get_ydata(), (0.5 + b / a) * np.exp(-a * times) - b / a, 1e-5
-    )
+    a, b = fit.params
+    np.testing.assert_allclose(curve.get_ydata(), gause(curve.get_xdata(), a, -b), 1e-5)
     for fill, obs in zip(axes.collections, (False, True), strict=True):
         x, y = fill.get_paths()[0].vertices.T
         ends = [y[x == 19].min(), y[x == 19].max()]

@@ -13,7 +13,7 @@ from ..._observations.problem import Problem
 from ..._types import Array
 from .. import likelihood
 from ..records import Estimates, NotUnique, no_faults
-from .regression import Solution, solve_ladder
+from .regression import Solution, solve_stages
 from .sandwich import sandwich
 from .schemes import Integrals, Scheme, by_state
 from .sigma import deviations, for_series, noise_squares, roughness
@@ -49,7 +49,7 @@ def prepare(problem: Problem, quadrature: str, corrected: bool) -> Prepared:
         first = np.sqrt(noise.pooled(first**2) / noise.pooled(np.ones(len(unknown))))
         sigma = by_state(problem, np.where(unknown, first, sd))
         scheme.correct_for(_variances(problem, np.where(unknown, 0.0, sd), corrected))
-        solution = solve_ladder(scheme, _scales(scheme, sigma), final=False)
+        solution = solve_stages(scheme, _scales(scheme, sigma), final=False)
         squares, degrees = np.zeros((2, *sd.shape))
         squares[:, channels], screen = noise_squares(
             scheme, solution.parameters, sigma, for_series(rough, problem.series)
@@ -92,7 +92,7 @@ def rough_fit(problem: Problem) -> Array:
     scheme = Integrals(problem, "trapezoid")
     scheme.correct_for(np.zeros((len(problem.system.states), problem.series, 1)))
     scales = _scales(scheme, for_series(roughness(scheme), problem.series))
-    return solve_ladder(scheme, scales, final=False).shared
+    return solve_stages(scheme, scales, final=False).shared
 
 
 def _variances(problem: Problem, sd: Array, corrected: bool) -> Array:
@@ -168,7 +168,7 @@ def fit_integrals(
 ) -> Estimates:
     prepared = prepare(problem, quadrature, corrected)
     scheme = prepared.scheme
-    solution = solve_ladder(scheme, prepared.scales, True, prepared.guess)
+    solution = solve_stages(scheme, prepared.scales, True, prepared.guess)
     own = solution.intercepts[list(problem.system.free)].T
     estimates = record(
         scheme,

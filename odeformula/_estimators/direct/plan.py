@@ -1,4 +1,4 @@
-"""A system's ladder of regressions, corrected for its noise and compiled."""
+"""A system's sequence of regressions, corrected for its noise and compiled."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from ..._system.compiled import Compiled, jacobian
 from ..._system.corrections import Correction, Measurement, correct
 from ..._system.functions import Expr
 from ..._system.noise import Family
-from ..._system.rungs import Ladder, Stage, ladder
+from ..._system.structure import Stage, Structure, structure_of
 from ..._system.system import TIME, System, once_per_system
 
 
@@ -27,7 +27,7 @@ class Regression:
 class Plan:
     """Its functions take the time, measurements, variances, parameters and conditions."""
 
-    ladder: Ladder
+    structure: Structure
     measurements: list[Measurement]
     regressions: list[Regression]
     responses: Compiled  # of the measurements and variances: n responses, then their slopes
@@ -58,7 +58,7 @@ def plan_for(system: System, families: tuple[Family, ...]) -> Plan:
     responses = [corrected(state.transform.symbolic(state.symbol)) for state in system.states]
     slopes = [response.diff(value) for response, value in zip(responses, values)]
     regressions, rates = [], [sp.S.Zero] * len(system.states)
-    for stage in ladder(system).stages:
+    for stage in structure_of(system).stages:
         columns: list[Expr] = []
         for q, offset, terms in zip(stage.equations, stage.offsets, stage.terms):
             columns += map(corrected, (offset, *terms))
@@ -72,7 +72,7 @@ def plan_for(system: System, families: tuple[Family, ...]) -> Plan:
             Regression(stage, Compiled(groups, columns), solution, linear, nonlinear)
         )
     return Plan(
-        ladder(system),
+        structure_of(system),
         measurements,
         regressions,
         Compiled([values, variances], responses + slopes),

@@ -1,4 +1,4 @@
-"""Rung 4, variable projection: search only the parameters that enter nonlinearly."""
+"""The separable form, by variable projection: search only the parameters that enter nonlinearly."""
 
 from __future__ import annotations
 

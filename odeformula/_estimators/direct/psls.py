@@ -18,7 +18,7 @@ from ..smoothing.locpoly import choose_bandwidth, choose_smoother, smoother_for
 from .bcls import Prepared, cell_variances, prepare, record
 from .grid import Cells, FilledGrid
 from .plan import plan_for
-from .regression import solve_ladder
+from .regression import solve_stages
 from .schemes import Integrals, Scheme, state_families
 
 
@@ -152,7 +152,7 @@ def fit_psls(
         return join(
             [fit_psls(problem.pick(half), bandwidth, smoother, smooth, cov_type) for half in halves]
         )
-    solution = solve_ladder(scheme, prepared.scales, True, prepared.guess)
+    solution = solve_stages(scheme, prepared.scales, True, prepared.guess)
     variances = cell_variances(prepared.scheme, prepared.sigma)
     for i, family in enumerate(state_families(problem)):
         variances[i] = np.where(

@@ -1,4 +1,4 @@
-"""The regressions of a ladder, stage after stage, for a stack of fits."""
+"""The regressions of a direct fit, stage after stage, for a stack of fits."""
 
 from __future__ import annotations
 
@@ -112,7 +112,7 @@ def _by_statsmodels(rows: Array, lengths: Array) -> tuple[Array, Array] | None:
     return (solution / sizes)[None], np.zeros((1, len(sizes)), dtype=bool)
 
 
-def solve_ladder(
+def solve_stages(
     scheme: Scheme, scales: Array, final: bool, guess: Array | None = None
 ) -> Solution:
     """Every stage in turn, with each equation's rows divided by its `scales` (n, S, 1).

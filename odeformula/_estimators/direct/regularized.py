@@ -13,7 +13,7 @@ import numpy as np
 from ..._errors import FitError
 from ..._observations.problem import Problem
 from ..._solver.solve import solved_means
-from ..._system.rungs import ladder
+from ..._system.structure import Form, structure_of
 from ..._types import Array
 from .. import _statsmodels
 from ..iterative.starts import measured_states
@@ -166,8 +166,8 @@ def _is_stable(problem: Problem, unknowns: Array) -> bool:
 def fit_regularized(problem: Problem, alpha: float | None, share: float) -> Regularized:
     """Cross-validation takes the largest α within a standard error of the best, and then the next
     larger until the equations can be solved, from other starts too."""
-    steps = ladder(problem.system)
-    if steps.rung > 1 or any(len(stage.equations) > 1 for stage in steps.stages):
+    steps = structure_of(problem.system)
+    if steps.form > Form.LINEAR or any(len(stage.equations) > 1 for stage in steps.stages):
         raise FitError(
             "fit_regularized() needs each equation linear in parameters of its own. Write '~' "
             "lines."

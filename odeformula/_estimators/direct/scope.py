@@ -7,7 +7,7 @@ import numpy as np
 from ..._errors import FitError, listed
 from ..._observations.problem import Problem
 from ..._system.functions import Step
-from ..._system.rungs import ladder
+from ..._system.structure import Form, structure_of
 from .grid import is_complete, state_cells
 from .schemes import state_families
 
@@ -50,7 +50,7 @@ def obstacle(problem: Problem) -> str | None:
         "random effects": problem.effects,
         "offset() in a covariate line": problem.offsets is not None,
         "`priors`": problem.priors,
-        "sd() line": system.spreads,
+        "sd() line": system.sd_lines,
     }
     if given := [name for name, extra in extras.items() if extra]:
         return f"a regression has no place for its {given[0]}"
@@ -62,10 +62,10 @@ def obstacle(problem: Problem) -> str | None:
         return "a regression cannot keep to `bounds`"
     if others := [family.name for family in problem.noise.families if not family.correctable]:
         return f"it has no correction for {others[0]!r} noise"
-    steps = ladder(system)
+    steps = structure_of(system)
     if steps.unreached:
         return f"{listed(map(system.show, steps.unreached))} is in no rate"
-    if system.covariates and steps.rung > 2:
+    if system.covariates and steps.form > Form.STAGED:
         return "covariates need parameters that enter the rates linearly"
     return None
 
@@ -77,13 +77,13 @@ def refusal_of(problem: Problem, method: str) -> FitError | None:
 
 
 def bcls_is_default(problem: Problem) -> bool:
-    """Whether each fit is of one complete, plain series, with parameters on rungs 1 to 3."""
+    """Whether each fit is of one complete, plain series, whose parameters need no search."""
     if problem.group > 1 or problem.weights is not None or problem.doses is not None:
         return False
     if any(family.counts for family in problem.noise.families) or obstacle(problem):
         return False
     cells, known = state_cells(problem), list(problem.system.known_initial)
-    if ladder(problem.system).rung > 3:
+    if structure_of(problem.system).form is Form.SEPARABLE:
         return False
     if is_complete(problem, cells, known):
         return True

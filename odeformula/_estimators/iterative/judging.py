@@ -9,7 +9,7 @@ import numpy as np
 from ..._observations.problem import Problem
 from ..._solver.solve import weighted_at
 from ..._stacks import take
-from ..._system.rungs import ladder
+from ..._system.structure import Form, structure_of
 from ..._system.symmetry import exchangeable
 from ..._types import Array, Mask
 from .. import likelihood
@@ -72,8 +72,8 @@ def looks_wrong(problem: Problem, estimates: Estimates) -> Mask:
     assert means is not None
     wrong, patterned = ~estimates.converged, is_patterned(problem, means)
     # A direct fit that had to search may have missed too, and then its σ is no yardstick.
-    plain = problem.noise.gaussian.all() and not system.spreads
-    if start_obstacle(problem) or ladder(system).rung == 4 or not plain:
+    plain = problem.noise.gaussian.all() and not system.sd_lines
+    if start_obstacle(problem) or structure_of(system).form is Form.SEPARABLE or not plain:
         errors = np.sqrt(estimates.covariance.variances())
         vague = (errors > _VAGUE * np.abs(estimates.unknowns))[:, : problem.shared].any(axis=1)
         return wrong | vague | patterned

@@ -93,14 +93,14 @@ class Layout(Stacked):
     ) -> Quadratic:
         between, own = rest or (shared[:, :0], shared[:, :0, :0])
         if (priors := self.problem.priors) is not None:
-            _, pull, information = priors.terms(unknowns)
-            count, gradient = shared.shape[1], gradient + pull
+            _, added, information = priors.terms(unknowns)
+            count, gradient = shared.shape[1], gradient + added
             shared = shared + information[:, :count, None] * np.eye(count)
             own = own + information[:, count:].reshape(*own.shape[:2], 1) * np.eye(own.shape[1])
-        if self.problem.pull is not None:  # on the shared unknowns, and those of a lone series
-            pull, roots = self.problem.pull.terms(unknowns)
+        if self.problem.target is not None:  # on the shared unknowns, and those of a lone series
+            added, roots = self.problem.target.terms(unknowns)
             first, mine = roots[:, : shared.shape[1], None], roots[:, shared.shape[1] :, None]
-            gradient, shared = gradient + pull, shared + first * first.swapaxes(1, 2)
+            gradient, shared = gradient + added, shared + first * first.swapaxes(1, 2)
             if mine.any():
                 between, own = (
                     between + mine * first.swapaxes(1, 2),

@@ -203,7 +203,7 @@ class _Fitter:
         growth = np.einsum("sii->i", free.information) / np.einsum("sii->i", point.information)
         growth *= np.mean(free.noise[..., 0] / point.noise[..., 0]) ** 2
         fits = [self.finished(objective, point.unknowns, _QUICK_STEPS)]
-        plain = problem.openings is None and not problem.system.spreads
+        plain = problem.openings is None and not problem.system.sd_lines
         if plain and not np.nanmax(growth, initial=0) < _SENSITIVE:
             for defects in _DEFECTS:
                 relaxed = MultipleShooting.like(objective, point.noise, point.states, defects)

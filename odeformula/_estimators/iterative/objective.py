@@ -88,13 +88,15 @@ class Shooting(Objective):
     def evaluate(self, unknowns: Array, near: Point | None = None, slopes: bool = True) -> Point:
         problem = self.problem
         path = solve(problem, unknowns, slopes, self.rtol, self.steps, self.guide, self.timetable)
-        problem, spreads = weighted(problem, path)
+        problem, sd_slopes = weighted(problem, path)
         means, jacobian = observe(problem, path)
         noise = likelihood.best_noise(problem, means, (near or self).noise, self.floors)
         value = likelihood.costs(problem, means, noise).sum(axis=1) + problem.penalty(unknowns)
         gradient, information, resolution = np.empty((3, problem.series, 0))
         if jacobian is not None:
-            gradient, information, curvature = derivatives(problem, means, jacobian, spreads, noise)
+            gradient, information, curvature = derivatives(
+                problem, means, jacobian, sd_slopes, noise
+            )
             value = value + 0 * per_fit(
                 information.sum(axis=(1, 2)) + gradient.sum(axis=1), len(value)
             )
@@ -110,11 +112,11 @@ class Shooting(Objective):
     def cells(self, unknowns: Array, noise: Array) -> tuple[Array, Array]:
         """Each cell's gradient (S, N, c, m), and roots (S, N, c, 1 or 2, m) of its information."""
         path = solve(self.problem, unknowns, True, self.rtol, self.steps, None, self.timetable)
-        problem, spreads = weighted(self.problem, path)
+        problem, sd_slopes = weighted(self.problem, path)
         means, jacobian = observe(problem, path)
         parts = [(jacobian, likelihood.slopes(problem, means, noise))]
-        if spreads is not None:
-            parts.append((spreads, likelihood.deviation_slopes(problem, means, noise)))
+        if sd_slopes is not None:
+            parts.append((sd_slopes, likelihood.deviation_slopes(problem, means, noise)))
         slopes, factors = (
             np.stack(arrays, axis=3)
             for arrays in zip(*((a, np.moveaxis(b, 0, 3)) for a, b in parts))
@@ -133,13 +135,13 @@ class Shooting(Objective):
 
 
 def derivatives(
-    problem: Problem, means: Array, jacobian: Array, spreads: Array | None, noise: Array
+    problem: Problem, means: Array, jacobian: Array, sd_slopes: Array | None, noise: Array
 ) -> tuple[Array, Array, Array]:
     """Each series' gradient (S, m) and information (S, m, m), and that on each cell's mean."""
     first, curvature = likelihood.slopes(problem, means, noise)
     gradient, information = products(problem, jacobian, first, curvature)
-    if spreads is not None:
-        more = products(problem, spreads, *likelihood.deviation_slopes(problem, means, noise))
+    if sd_slopes is not None:
+        more = products(problem, sd_slopes, *likelihood.deviation_slopes(problem, means, noise))
         gradient, information = gradient + more[0], information + more[1]
     return gradient, information, curvature
 

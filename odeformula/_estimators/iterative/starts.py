@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._observations.problem import Problem
 from ..._stacks import Stacked, per_series
-from ..._system.rungs import ladder
+from ..._system.structure import structure_of
 from ..._types import Array, Mask
 from ..direct.bcls import prepare, rough_fit
 from ..direct.scope import start_obstacle
@@ -68,13 +68,13 @@ def direct_guess(problem: Problem) -> Array:
     parameters = np.full((problem.fits, len(system.parameters)), np.nan)
     if start_obstacle(problem) is None:
         parameters = rough_fit(_plain(problem))
-        if unreached := [system.symbols.index(symbol) for symbol in ladder(system).unreached]:
+        if unreached := [system.symbols.index(symbol) for symbol in structure_of(system).unreached]:
             draws = draw(problem, 15, np.random.default_rng(0)).parameters
             parameters[:, unreached] = np.median(draws, axis=1)[:, unreached]
     unknowns = problem.joined(as_coefficients(problem, parameters), _first_values(problem))
     if (priors := problem.priors) is not None:
-        _, pull, information = priors.terms(unknowns)
-        unlikely = priors.given & ~(pull**2 < _LIKELY**2 * information)
+        _, slopes, information = priors.terms(unknowns)
+        unlikely = priors.given & ~(slopes**2 < _LIKELY**2 * information)
         unknowns = np.where(unlikely, priors.modes, unknowns)
     return np.clip(unknowns, problem.lower, problem.upper)
 

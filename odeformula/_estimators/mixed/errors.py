@@ -43,8 +43,8 @@ class Curved(Integrating):
         expected = inverse_at(plain, point, False)
         axes, values = _observed(plain, point, expected.matrix, expected.held)
         changes = np.where(values == 0, 1.0, np.abs(values).clip(1 / _PLAUSIBLE, _PLAUSIBLE)) - 1
-        pulls = point.information @ axes
-        more = (pulls * changes[:, None]) @ pulls.swapaxes(1, 2)
+        images = point.information @ axes
+        more = (images * changes[:, None]) @ images.swapaxes(1, 2)
         return replace(point, information=point.information + more)
 
 

@@ -44,7 +44,7 @@ class Subjects:
     def points(self, u: Array, own: Array) -> Array:
         return np.hstack([self.centres + (self.weights @ u[self.owners, :, None])[..., 0], own])
 
-    def pulled(self, gradient: Array) -> Array:
+    def in_effects(self, gradient: Array) -> Array:
         """Gradients (S, m, ...) in x, as (G, r, ...) in u."""
         p = self.centres.shape[1]
         return self.total(np.einsum("spr,sp...->sr...", self.weights, gradient[:, :p]))
@@ -61,7 +61,7 @@ class Subjects:
             own = solve_each(hessian[:, p:, p:], np.dstack([hessian[:, p:, :p], in_x[:, p:]]))
             removed = hessian[:, :p, p:] @ own
             hessian, in_x = hessian[:, :p, :p] - removed[..., :p], in_x[:, :p] - removed[..., p:]
-        u = -solve_each(self.curvature(hessian), self.pulled(in_x) + in_u)
+        u = -solve_each(self.curvature(hessian), self.in_effects(in_x) + in_u)
         x = self.weights @ u[self.owners]
         return u, x if own is None else np.hstack([x, -own[..., p:] - own[..., :p] @ x])
 

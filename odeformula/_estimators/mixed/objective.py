@@ -237,9 +237,9 @@ class Integrating(Objective):
         curvature[~np.isfinite(curvature).all(axis=(1, 2))] = np.eye(r)
         # The ridge is lost in rounding, which could otherwise leave the matrix indefinite.
         root = np.linalg.cholesky(curvature * (1 + 1e-13 * np.eye(r)))
-        spread = np.linalg.inv(root).swapaxes(1, 2)
+        inverse_root = np.linalg.inv(root).swapaxes(1, 2)
         z, weights = _rule(self.nodes, r)
-        u = modes.u[..., None] + spread @ z
+        u = modes.u[..., None] + inverse_root @ z
         costs, gradients = here.value[:, None], here.gradient[:, 0, :, None]
         if self.nodes > 1:
             x = np.repeat(modes.x[:, None], len(weights), axis=1)
@@ -255,9 +255,13 @@ class Integrating(Objective):
         values, shares = values - np.log(shares.sum(axis=1)), shares / shares.sum(axis=1)[:, None]
         gradients = gradients * shares[owners, None]
         # The slope in A, through its determinant and through the nodes' spread.
-        pulls = subjects.pulled(gradients) + u * shares[:, None]
-        inner = np.eye(r) / 2 - z @ pulls.swapaxes(1, 2) @ spread * (np.tri(r) - np.eye(r) / 2)
-        by_curvature = spread @ (inner + inner.swapaxes(1, 2)) @ spread.swapaxes(1, 2) / 2
+        slopes_in_u = subjects.in_effects(gradients) + u * shares[:, None]
+        inner = np.eye(r) / 2 - z @ slopes_in_u.swapaxes(1, 2) @ inverse_root * (
+            np.tri(r) - np.eye(r) / 2
+        )
+        by_curvature = (
+            inverse_root @ (inner + inner.swapaxes(1, 2)) @ inverse_root.swapaxes(1, 2) / 2
+        )
         by_information = w @ by_curvature[owners] @ w.swapaxes(1, 2)
         through = np.einsum("sjab,sab->sj", bends[..., :p, :p], by_information)
         force, prior = gradients.sum(axis=2) + through, (u * shares[:, None]).sum(axis=2)

@@ -51,13 +51,13 @@ def costs_at(
     flat = flat if index is None else take(flat, index, problem.fits)
     values, chain = natural(problem, x)
     path = solve(flat.problem, values, True, flat.rtol, flat.steps, None, flat.timetable, threads)
-    problem, spreads = weighted(flat.problem, path)
+    problem, sd_slopes = weighted(flat.problem, path)
     means, jacobian = observe(problem, path)
     assert jacobian is not None
     found = [
         (
             likelihood.cell_costs(problem, means, noise).reshape(len(x), -1),
-            *derivatives(problem, means, jacobian, spreads, noise)[:2],
+            *derivatives(problem, means, jacobian, sd_slopes, noise)[:2],
         )
         for noise in noises.swapaxes(0, 1)
     ]

@@ -78,7 +78,7 @@ def check_library(problem: Problem, purpose: str) -> None:
         "`process`": problem.process,
         "`priors`": problem.priors,
         "`bounds`": problem.bounded,
-        "sd() lines": system.spreads,
+        "sd() lines": system.sd_lines,
         "`censored` values": problem.sides is not None,
         "change()": problem.openings is not None,
         "estimates in `initial`": len(system.known_initial) < len(system.initial),

@@ -180,7 +180,7 @@ def _matters(fitted: Fitted, place: int) -> bool:
         best.anchors is not None
         or not best.has_curve
         or fitted.is_marginal
-        or problem.system.spreads
+        or problem.system.sd_lines
     ):
         return True
     slopes = best.jacobian[..., list(fitted.system.parameters).index(fitted.names[place])]

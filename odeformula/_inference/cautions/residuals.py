@@ -201,7 +201,7 @@ def _growing_spread(fitted: Fitted, channel: Channel) -> str:
     """A likelihood-ratio test of σ ∝ floor + level against a constant σ."""
     family, levels = fitted.problem.noise.families[channel.c], channel.levels
     signed = levels.min() < -0.05 * levels.max()
-    modelled = not family.orthogonal or channel.name in fitted.system.spreads or fitted.sandwich
+    modelled = not family.orthogonal or channel.name in fitted.system.sd_lines or fitted.sandwich
     if (
         family.counts
         or modelled

@@ -42,18 +42,22 @@ class Smoothed:
     @classmethod
     def of(cls, problem: Problem, unknowns: Array, noise: Array) -> Smoothed:
         table = Timetable.of(problem)
-        transitions, ahead, spread, states, covariances = moments(problem, unknowns, noise, table)
-        lost = ~np.isfinite(spread + covariances).all(axis=(2, 3)) | np.isnan(ahead + states).any(2)
-        for array in (transitions, ahead, spread, states, covariances):
+        transitions, ahead, predicted, states, covariances = moments(
+            problem, unknowns, noise, table
+        )
+        lost = ~np.isfinite(predicted + covariances).all(axis=(2, 3)) | np.isnan(
+            ahead + states
+        ).any(2)
+        for array in (transitions, ahead, predicted, states, covariances):
             array[lost] = 0.0
-        sizes = np.sqrt(np.einsum("smii->smi", spread).clip(1e-200))
+        sizes = np.sqrt(np.einsum("smii->smi", predicted).clip(1e-200))
         outer = sizes[..., None] * sizes[:, :, None]
-        inverse = np.linalg.pinv(spread / outer, _RANK, hermitian=True) / outer
+        inverse = np.linalg.pinv(predicted / outer, _RANK, hermitian=True) / outer
         gains = covariances[:, :-1] @ transitions[:, 1:].swapaxes(2, 3) @ inverse[:, 1:]
         for k in range(states.shape[1] - 2, -1, -1):
             gain = gains[:, k]
             states[:, k] += (gain @ (states[:, k + 1] - ahead[:, k + 1])[..., None])[..., 0]
-            change = covariances[:, k + 1] - spread[:, k + 1]
+            change = covariances[:, k + 1] - predicted[:, k + 1]
             covariances[:, k] += gain @ change @ gain.swapaxes(1, 2)
         states[lost] = np.nan
         return cls(table, states, covariances, gains)

@@ -46,23 +46,23 @@ def _censored(z: float) -> tuple[float, float]:
 @compiled
 def _counted(y: float, centre: float, variance: float, alpha: float) -> tuple[float, float, float]:
     """Laplace's approximation for a count whose log mean is normal; as `_evidence`."""
-    pull = mean = weight = 0.0
+    score = mean = weight = 0.0
     for _ in range(60):
-        mean = math.exp(centre + variance * pull)
+        mean = math.exp(centre + variance * score)
         weight = mean * (1 + alpha * y) / (1 + alpha * mean) ** 2
-        step = ((y - mean) / (1 + alpha * mean) - pull) / (1 + variance * weight)
-        pull += step / max(1.0, abs(variance * step))
+        step = ((y - mean) / (1 + alpha * mean) - score) / (1 + variance * weight)
+        score += step / max(1.0, abs(variance * step))
         if not abs(variance * step) > 1e-11:
             break
-    mean = math.exp(centre + variance * pull)
+    mean = math.exp(centre + variance * score)
     cost = math.lgamma(y + 1) - y * math.log(mean)
     if alpha > 0:
         cost += math.lgamma(1 / alpha) - math.lgamma(y + 1 / alpha) - y * math.log(alpha)
         cost += (y + 1 / alpha) * math.log1p(alpha * mean)
     else:
         cost += mean
-    cost += (variance * pull * pull + math.log1p(variance * weight)) / 2
-    return cost, pull, weight / (1 + variance * weight)
+    cost += (variance * score * score + math.log1p(variance * weight)) / 2
+    return cost, score, weight / (1 + variance * weight)
 
 
 @compiled
@@ -143,15 +143,15 @@ def _update(
         variance += factor * gradient[i] * gain[i]
     variance = max(variance, 0.0)
     noise = (given[2] + given[4] * (mean * mean + variance)) * line[1] ** 2
-    cost, pull, weight = _evidence(given, mean, variance, noise if line[1] > 0 else math.nan)
+    cost, score, weight = _evidence(given, mean, variance, noise if line[1] > 0 else math.nan)
     shift, more = _forecast(q, root, gain[d:], spare)
     found[0], found[1], found[2] = cost, mean + shift, variance + more
     found[3], found[4] = 1 / weight - variance, given[4] if given[3] > 0 else noise
     for i in range(d):
-        x[i] += gain[i] * pull
+        x[i] += gain[i] * score
         for j in range(width):
             both[i * width + j] -= gain[i] * gain[j] * weight
-    gain[width] = pull / weight
+    gain[width] = score / weight
     for j in range(d, width + 1):
         gain[j] *= math.sqrt(weight)
     _rotate(q, root, gain[d:])

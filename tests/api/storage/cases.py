@@ -1,6 +1,6 @@
 """A small fit of each method and feature. `python -m tests.api.storage.cases` stores the new ones.
 
-The files in `format-1` were written by odeformula 0.1.0, and are never written again: later
+The files in `format-1` and `format-2` are never written again: later
 versions must load them. `expected.json` has what each fit gave before it was saved. The data is
 simulated, but for Gause's *Paramecium* counts.
 """
@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 
 import odeformula as odf
+from tests.references import dosed
 
-FOLDER = Path(__file__).parent / "format-1"
+FOLDERS = {number: Path(__file__).parent / f"format-{number}" for number in (1, 2)}
 T = np.arange(10.0)
 WOBBLE = np.array([0.3, -1.1, 0.8, 0.1, -0.6, 1.4, -0.9, -0.2, 1.0, -0.7])
 DECAY = 10 * np.exp(-0.3 * T) + 0.05 * WOBBLE
@@ -105,6 +106,45 @@ def rivals():
     return odf.ode("d(A) = -a*A; d(B) = -b*B; V = A + B", data, noise="lognormal").fit()
 
 
+def process():
+    walk = DECAY * np.exp(0.1 * np.cumsum(WOBBLE))
+    return odf.ode("d(log X) = -k", {"t": T, "X": walk}, process=True, sigma=0.02).fit()
+
+
+def priors():
+    known = {"priors": {"b": "lognormal(0.1, 0.2)"}, "noise": "combined"}
+    return odf.ode("d(X) = -(a + b)*X", {"t": T, "X": DECAY * (1 + 0.03 * WOBBLE)}, **known).fit()
+
+
+def sandwich():
+    model = odf.ode("d(X) = -k*X; log(k) ~ 1", {"t": T, "X": DECAY}, subset=T != 4)
+    return model.fit(cov_type="HAC", cov_kwds={"maxlags": 2})
+
+
+def varying():
+    data = {"t": T, "X": DECAY * np.exp(0.05 * WOBBLE), "shift": ["day", "night"] * 5}
+    return odf.ode("d(log X) = -k; k ~ cr(t, df=3) + shift", data).fit()
+
+
+def population():
+    rows = [
+        {"ID": i, "TIME": t, "AMT": 10.0 * (t == 0), "II": 4.0 * (t == 0), "ADDL": int(t == 0)}
+        | {"DV": np.nan if t == 0 else dosed(t, k, [(0, 10, 0), (4, 10, 0)]) / v * (1 + 0.05 * e)}
+        for i, (k, v) in enumerate(zip(0.3 * np.exp(0.3 * WOBBLE), 2 * np.exp(0.2 * WOBBLE[::-1])))
+        for t, e in zip((0, 1, 3, 5, 9), np.roll(WOBBLE, i))
+    ]
+    formula = "d(A) = -k*A; DV = A/V; log(k) ~ (1 | ID); log(V) ~ (1 | ID)"
+    return odf.ode(formula, rows, events=True, correlated=True, noise="proportional").fit()
+
+
+def selected():
+    return odf.ode("d(X) ~ poly(X, degree=2)", {"t": T, "X": DECAY}).select().fit
+
+
+def replaced():
+    return odf.ode("d(X) = -k*X", {"t": T, "X": 90 * np.exp(-1.5 * T) + 0.05 * WOBBLE}).fit()
+
+
 CASES = {
     "bcls": lambda: colony(sigma=0.23).fit("bcls"),
     "psls": lambda: colony(sigma="spline").fit("psls", bandwidth={"X": 2}, smoother="numpy"),
@@ -115,15 +155,24 @@ CASES = {
         case.__name__: case
         for case in (covariates, clustered, doses, inputs, censored, counts, system, rivals)
     },
+    **{
+        case.__name__: case
+        for case in (process, priors, sandwich, varying, population, selected, replaced)
+    },
 }
 
 
-def answers(fit):
+def answers(fit, version=2):
     """What a fit gives, through its public members alone."""
     predicted = fit.predict([0.5, 3.5]).select_dtypes("float")
     tables = {"cov_params": fit.cov_params(), "resid": fit.resid, "predict": predicted}
     series = {name: getattr(fit, name) for name in ("params", "bse", "sigma", "dispersion")}
     series["ci_upper"] = fit.conf_int()[1]
+    if version > 1:
+        series |= {name: getattr(fit, name) for name in ("noise_params", "noise_bse", "process")}
+        tables["optima"] = fit.optima
+    if version > 1 and fit.method == "focei":
+        tables |= {"cov_re": fit.cov_re, "random_effects": fit.random_effects}
     return {
         **{name: getattr(fit, name) for name in ("method", "converged", "nobs", "df_resid")},
         "numbers": {
@@ -144,13 +193,14 @@ def answers(fit):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", odf.OdeformulaWarning)
-    FOLDER.mkdir(exist_ok=True)
-    record = FOLDER / "expected.json"
+    folder = FOLDERS[2]
+    folder.mkdir(exist_ok=True)
+    record = folder / "expected.json"
     expected = json.loads(record.read_text()) if record.exists() else {}
     for name in CASES:
         if name not in expected:
             fit = CASES[name]()
-            fit.save(FOLDER / f"{name}.json")
+            fit.save(folder / f"{name}.json")
             expected[name] = answers(fit)
     lines = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in expected.items()]
     record.write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -17,7 +17,7 @@ from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 
 import odeformula as odf
-from tests.api.storage.cases import CASES, DECAY, FOLDER, T, answers
+from tests.api.storage.cases import CASES, DECAY, FOLDERS, T, answers
 
 pytestmark = pytest.mark.filterwarnings("ignore::odeformula.OdeformulaWarning")
 
@@ -32,8 +32,11 @@ def path(tmp_path):
     return tmp_path / "fit.json"
 
 
-def content(name):
-    return json.loads((FOLDER / f"{name}.json").read_text())
+def content(name, version=1):
+    return json.loads((FOLDERS[version] / f"{name}.json").read_text())
+
+
+STORED = [(version, name) for version in FOLDERS for name in content("expected", version)]
 
 
 def loaded(stored, path):
@@ -46,8 +49,8 @@ def assert_same(copy, fit):
     assert json.dumps(answers(copy)) == json.dumps(answers(fit))
 
 
-def assert_gives(fit, expected):
-    found = answers(fit)
+def assert_gives(fit, expected, version=1):
+    found = answers(fit, version)
     for name, numbers in expected["numbers"].items():
         stored = name in ("params", "bse", "sigma", "dispersion", "cov_params")
         tolerance = {"rel": 1e-9} if stored else {"rel": 1e-5, "abs": 1e-5}  # solved afresh
@@ -88,10 +91,13 @@ def test_a_loaded_fit_plots_the_same_curve(path):
     assert ours and repr(ours) == repr(theirs)
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_a_format_1_file_gives_what_its_fit_gave(name):
-    fit = odf.load(FOLDER / f"{name}.json")
-    assert_gives(fit, content("expected")[name])
+@pytest.mark.parametrize(
+    ("version", "name"),
+    STORED,
+)
+def test_a_file_of_any_format_gives_what_its_fit_gave(version, name):
+    fit = odf.load(FOLDERS[version] / f"{name}.json")
+    assert_gives(fit, content("expected", version)[name], version)
     assert all(estimate in fit.summary().as_text() for estimate in fit.params.index)
 
 
@@ -104,12 +110,12 @@ def test_a_file_does_not_depend_on_the_order_of_its_unknowns_and_series(name, pa
             values[key] = values.pop(key)
     for key in covariance.keys() - {"clustered"}:
         covariance[key] = np.flip(covariance[key]).tolist()
-    assert_same(loaded(stored, path), odf.load(FOLDER / f"{name}.json"))
+    assert_same(loaded(stored, path), odf.load(FOLDERS[1] / f"{name}.json"))
 
 
 def test_the_documented_formula_gives_the_covariance_from_a_file():
     stored = content("clustered")["results"]["covariance"]
-    fit = odf.load(FOLDER / "clustered.json")
+    fit = odf.load(FOLDERS[1] / "clustered.json")
     shared, slope, cross, own = (np.array(stored[k]) for k in ("shared", "slope", "cross", "own"))
     names = [f"X(t0)[{label}]" for label in stored["series"]]
     for i, j in [(0, 0), (1, 3)]:
@@ -218,7 +224,7 @@ def test_another_kind_of_file_is_refused(path, text):
 
 
 def test_a_cut_file_a_missing_one_and_a_folder_are_refused(path):
-    path.write_bytes((FOLDER / "ml.json").read_bytes()[:-20])
+    path.write_bytes((FOLDERS[1] / "ml.json").read_bytes()[:-20])
     for wrong in (path, path.with_name("absent.json"), path.parent, None, "a\0b"):
         with pytest.raises(odf.DataError):
             odf.load(wrong)
@@ -280,9 +286,9 @@ JSON = st.recursive(
 )
 
 
-@given(st.sampled_from(list(CASES)), st.data())
-def test_any_changed_file_gives_a_fit_or_our_error(tmp_path, name, data):
-    keys = data.draw(st.sampled_from(list(places(content(name)))))
+@given(st.sampled_from(STORED), st.data())
+def test_any_changed_file_gives_a_fit_or_our_error(tmp_path, case, data):
+    keys = data.draw(st.sampled_from(list(places(content(*case[::-1])))))
     with contextlib.suppress(odf.OdeformulaError):
-        fit = loaded(changed(content(name), keys, data.draw(JSON)), tmp_path / "fit.json")
+        fit = loaded(changed(content(*case[::-1]), keys, data.draw(JSON)), tmp_path / "fit.json")
         repr(fit), fit.conf_int(), fit.cov_params(), fit.summary().as_text()

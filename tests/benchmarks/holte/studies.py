@@ -7,10 +7,10 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import odeformula as odf
+from tests.references import LOGISTIC
 
 SEED = 2016
 
-LOGISTIC = "d(log X) = a - b*X"
 GROWTH = {"a": 0.8, "b": 0.0015}
 COLONY_SIGMA = 0.23
 # The paper states only the order of its bandwidth, n^(-2/7) log(n)^(-1/10), and that value is too

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import odeformula as odf
-from tests.estimators.direct.models import nerve_rates, solved
+from tests.references import nerve_rates, solved_table
 
 
 @pytest.fixture(scope="session")
@@ -18,7 +18,7 @@ def colony():
 @pytest.fixture(scope="session")
 def nerve():
     """One replicate of the paper's first FitzHugh-Nagumo design, solved by SciPy."""
-    data = solved(nerve_rates, {"V": -1, "R": 1}, np.linspace(0, 20, 201))
+    data = solved_table(nerve_rates, {"V": -1, "R": 1}, np.linspace(0, 20, 201))
     data[["V", "R"]] += np.random.default_rng(1).normal(0, 0.05, (201, 2))
     return data
 

@@ -6,14 +6,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import odeformula as odf
-from tests.estimators.direct.models import (
+from tests.references import (
     LOGISTIC,
     NERVE,
     NERVE_START,
     NERVE_TRUTH,
-    logistic,
+    gause,
     nerve_rates,
-    solved,
+    solved_table,
 )
 
 # The covariance leaves out terms that vanish with the residuals, so it is exact only where the
@@ -23,19 +23,19 @@ TIMES = np.linspace(0, 1, 41) ** 1.2
 
 
 def growth():
-    return pd.DataFrame({"t": 10 * TIMES, "X": logistic(10 * TIMES, 0.5, 0.25, 0.3)})
+    return pd.DataFrame({"t": 10 * TIMES, "X": gause(10 * TIMES, 0.5, 0.25, 0.3)})
 
 
 def nerve():
-    return solved(nerve_rates, NERVE_START, 1.5 * TIMES)
+    return solved_table(nerve_rates, NERVE_START, 1.5 * TIMES)
 
 
 def chain():
-    return solved(lambda A, B: (-0.5 * A, 0.5 * A - 0.2 * B), {"A": 9, "B": 1}, 5 * TIMES)
+    return solved_table(lambda A, B: (-0.5 * A, 0.5 * A - 0.2 * B), {"A": 9, "B": 1}, 5 * TIMES)
 
 
 def uptake():
-    return solved(lambda S: [-2 * S / (3 + S)], {"S": 10}, 10 * TIMES)
+    return solved_table(lambda S: [-2 * S / (3 + S)], {"S": 10}, 10 * TIMES)
 
 
 def gaps():

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import odeformula as odf
-from tests.estimators.direct.models import NERVE, integral, regress
+from tests.references import NERVE, integral, regress
 
 TERMS = "d(log X) ~ 1 + I(X)"
 

@@ -10,13 +10,13 @@ from scipy.interpolate import CubicSpline
 from scipy.optimize import least_squares
 
 import odeformula as odf
-from tests.estimators.direct.models import (
+from tests.references import (
     LOGISTIC,
     NERVE,
+    gause,
     integral,
-    logistic,
     regress,
-    solved,
+    solved_table,
 )
 
 # The a are the paper's to its three digits. Its own b are 5-10% higher: see vignettes/paper.md.
@@ -55,7 +55,9 @@ def test_fitzhugh_nagumo_is_the_paper_s_two_stages(nerve, method, variance):
 
 
 def test_equations_that_share_a_parameter_are_stacked_over_their_sigmas():
-    data = solved(lambda A, B: (-0.5 * A, 0.5 * A - 0.2 * B), {"A": 9, "B": 1}, np.arange(30) / 3)
+    data = solved_table(
+        lambda A, B: (-0.5 * A, 0.5 * A - 0.2 * B), {"A": 9, "B": 1}, np.arange(30) / 3
+    )
     data[["A", "B"]] += np.random.default_rng(2).normal(0, [0.1, 0.4], (30, 2))
     t, A, B = data.to_numpy().T
     zeros, ones = np.zeros(30), np.ones(30)
@@ -66,7 +68,7 @@ def test_equations_that_share_a_parameter_are_stacked_over_their_sigmas():
 
 
 def test_a_truly_nonlinear_parameter_minimises_the_integrated_squares():
-    data = solved(lambda S: [-2 * S / (3 + S)], {"S": 10}, np.linspace(0, 10, 41))
+    data = solved_table(lambda S: [-2 * S / (3 + S)], {"S": 10}, np.linspace(0, 10, 41))
     data["S"] += np.random.default_rng(3).normal(0, 0.02, 41)
     t, S = data.to_numpy().T
     best = least_squares(
@@ -78,7 +80,7 @@ def test_a_truly_nonlinear_parameter_minimises_the_integrated_squares():
 
 @pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
 def test_a_truly_nonlinear_parameter_is_found_in_any_unit(unit):
-    data = solved(lambda S: [-2 * S / (3 + S)], {"S": 10}, np.linspace(0, 10, 201))
+    data = solved_table(lambda S: [-2 * S / (3 + S)], {"S": 10}, np.linspace(0, 10, 201))
     fit = odf.ode("d(S) = -Vmax*S/(Km + S)", data.assign(S=data["S"] * unit)).fit("bcls")
     assert_allclose(fit.params[["Vmax", "Km", "S(t0)"]] / unit, [2, 3, 10], rtol=1e-3)
 
@@ -90,7 +92,7 @@ def test_without_noise_the_error_falls_at_the_quadrature_s_order(quadrature, ord
     for steps in (80, 160):
         share = np.linspace(0, 1, steps + 1)
         times = 12 * (share + uneven * share * (1 - share) / 2)
-        model = odf.ode(LOGISTIC, {"t": times, "X": logistic(times)}, initial={"X": 2})
+        model = odf.ode(LOGISTIC, {"t": times, "X": gause(times)}, initial={"X": 2})
         errors.append(abs(model.fit("bcls", quadrature=quadrature).params["b"] / 0.0015 - 1))
     measured = np.log2(errors[0] / errors[1])
     assert measured > order - 0.1
@@ -134,7 +136,7 @@ def test_a_stack_of_fits_equals_the_same_fits_one_by_one(nerve, method, lengths)
 def test_memory_is_linear_in_the_rows(method, options):
     def peak(rows):
         times = np.linspace(0, 20, rows)
-        values = logistic(times) * np.exp(np.random.default_rng(5).normal(0, 0.2, rows))
+        values = gause(times) * np.exp(np.random.default_rng(5).normal(0, 0.2, rows))
         tracemalloc.start()
         try:
             fit = odf.ode(LOGISTIC, {"t": times, "X": values}).fit(method, **options)
@@ -143,7 +145,7 @@ def test_memory_is_linear_in_the_rows(method, options):
         finally:
             tracemalloc.stop()
 
-    odf.ode(LOGISTIC, {"t": range(21), "X": logistic(np.arange(21))}).fit(method, **options)
+    odf.ode(LOGISTIC, {"t": range(21), "X": gause(np.arange(21))}).fit(method, **options)
     small, large = peak(5_000), peak(50_000)
     assert large < 13 * small
     assert large < 1000 * 50_000  # one n×n matrix would take 400,000 bytes a row

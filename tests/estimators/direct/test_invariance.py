@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import odeformula as odf
-from tests.estimators.direct.models import solved
+from tests.references import solved_table
 
 # Each parameter's dimension, as powers of the units of time, H and L.
 FORMULA = "d(H) = a*H - b*H*L; d(L) = c*H*L - m*L - q*L^2"
@@ -35,7 +35,7 @@ def data():
     def rates(H, L):
         return 0.6 * H - 0.03 * H * L, 0.025 * H * L - 0.7 * L - 0.002 * L**2
 
-    data = solved(rates, {"H": 30, "L": 8}, times)
+    data = solved_table(rates, {"H": 30, "L": 8}, times)
     data[["H", "L"]] += random.normal(0, 0.5, (60, 2))
     return data
 

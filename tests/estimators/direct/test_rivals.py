@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import odeformula as odf
-from tests.estimators.direct.models import LOGISTIC, NERVE, NERVE_START, NERVE_TRUTH
+from tests.references import LOGISTIC, NERVE, NERVE_START, NERVE_TRUTH
 
 SMOOTH = """
     s <- function(x, y, h, drv = 0) {

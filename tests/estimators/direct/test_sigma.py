@@ -7,19 +7,19 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import odeformula as odf
-from tests.estimators.direct.models import (
+from tests.references import (
     LOGISTIC,
     NERVE,
     NERVE_START,
-    logistic,
+    gause,
     nerve_rates,
-    solved,
+    solved_table,
 )
 
 
 @pytest.fixture(scope="module")
 def unequal():
-    data = solved(nerve_rates, NERVE_START, np.linspace(0, 20, 2001))
+    data = solved_table(nerve_rates, NERVE_START, np.linspace(0, 20, 2001))
     data[["V", "R"]] += np.random.default_rng(7).normal(0, [0.05, 0.15], (2001, 2))
     return data
 
@@ -62,7 +62,7 @@ def test_the_estimated_sigma_is_within_a_twentieth_on_average_on_sparse_data(sig
     """Second differences would be 1.5 times too high here."""
     times, random = np.arange(21.0), np.random.default_rng(8)
     tables = [
-        {"t": times, "X": logistic(times) * np.exp(random.normal(0, sigma, 21))} for _ in range(150)
+        {"t": times, "X": gause(times) * np.exp(random.normal(0, sigma, 21))} for _ in range(150)
     ]
     found = [odf.ode(LOGISTIC, table).fit("bcls").sigma["X"] for table in tables]
     assert np.mean(found) == pytest.approx(sigma, rel=0.05)

@@ -120,7 +120,7 @@ def test_an_optimum_at_a_corner_is_reached_in_the_other_unknowns(method):
 
 def test_memory_is_linear_in_the_mesh():
     def peak(rows):
-        model = odf.ode(contenders.FITZHUGH, contenders.fitzhugh_table(0, rows))
+        model = odf.ode(contenders.NERVE, contenders.fitzhugh_table(0, rows))
         tracemalloc.start()
         try:
             assert model.fit("ml").converged

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 
 import odeformula as odf
-from tests.benchmarks.contenders import FITZHUGH, fitzhugh_rates, fitzhugh_table, odeint
+from tests.benchmarks.contenders import NERVE, fitzhugh_rates, fitzhugh_table, odeint
 
 
 @pytest.mark.parametrize("method", ["ml", "nls"])
@@ -47,7 +47,7 @@ def test_the_paper_s_table_4_problem_needs_no_start(seed):
     best = least_squares(residuals, [0.34, 0.2], diff_step=1e-6)
     errors = np.sqrt(np.diag(np.linalg.inv(best.jac.T @ best.jac)) * 2 * best.cost / 199)
     initial = {"V": -1, "R": 1}
-    fit = odf.ode(FITZHUGH, data, fixed={"C": 3}, initial=initial).fit()
+    fit = odf.ode(NERVE, data, fixed={"C": 3}, initial=initial).fit()
     assert fit.method == "ml"
     assert (np.abs(fit.params - best.x) < 0.01 * errors).all()
     assert_allclose(fit.bse, errors, rtol=1e-3)

@@ -9,8 +9,8 @@ from scipy.integrate import solve_ivp
 import odeformula as odf
 from tests.benchmarks import testbed
 from tests.benchmarks.families import FAMILIES
-
-ORAL = "d(gut) = -ka*gut; d(conc) = ka*gut/V - ke*conc"
+from tests.references import ORAL
+from tests.references import oral as bateman
 
 
 def solved(rates, start, times):
@@ -98,7 +98,7 @@ def test_states_nine_orders_apart_are_fitted_through_the_smallest():
 @pytest.fixture(scope="module")
 def oral():
     t = np.geomspace(0.25, 24, 14)
-    conc = 100 / 30 * 1.5 / 1.3 * (np.exp(-0.2 * t) - np.exp(-1.5 * t))
+    conc = bateman(t, 100, 1.5, 30, 0.2)
     return {
         "data": {"t": t, "conc": noisy(conc, 0.03)},
         "initial": {"gut": 100, "conc": 0},

@@ -12,15 +12,16 @@ from pandas.testing import assert_frame_equal
 
 import odeformula as odf
 from odeformula import _workers
+from tests.references import ORAL
+from tests.references import oral as bateman
 
 T = np.geomspace(0.25, 24, 14)
 NOISE = np.random.default_rng(0).normal(0, 1, 14)
-ORAL = "d(gut) = -ka*gut; d(conc) = ka*gut/V - ke*conc"
 DECAY = {"t": T, "X": 10 * np.exp(-0.2 * T) + 0.1 * NOISE}
 
 
 def oral(formula=ORAL, hour=1, **arguments):
-    conc = 100 / 30 * 1.5 / 1.3 * (np.exp(-0.2 * T) - np.exp(-1.5 * T)) + 0.03 * NOISE
+    conc = bateman(T, 100, 1.5, 30, 0.2) + 0.03 * NOISE
     data = {"t": hour * T, "conc": conc}
     return odf.ode(formula, data, initial={"gut": 100, "conc": 0}, t0=0, **arguments)
 

@@ -1,9 +1,10 @@
-"""How a direct fit can reach the parameters: the system as a ladder of regressions."""
+"""How a direct fit can reach the parameters: the system as a sequence of regressions."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from itertools import combinations, islice
 
 import sympy as sp
@@ -41,9 +42,18 @@ class Stage:
         return all(c.is_Symbol for c in self.coefficients) and not self.nonlinear
 
 
+class Form(IntEnum):
+    """How the parameters enter the rates, from the simplest way."""
+
+    LINEAR = 1
+    STAGED = 2  # linear, given earlier equations' estimates
+    REPARAMETRISED = 3  # linear in combinations of them
+    SEPARABLE = 4  # linear, given some that are searched for
+
+
 @dataclass(frozen=True)
-class Ladder:
-    rung: int
+class Structure:
+    form: Form
     stages: tuple[Stage, ...]
     unreached: tuple[Expr, ...]  # parameters that are in no rate
 
@@ -53,22 +63,25 @@ def _estimates(count: int) -> list[Expr]:
 
 
 @once_per_system
-def ladder(system: System) -> Ladder:
-    """The stages of the first rung that applies."""
+def structure_of(system: System) -> Structure:
+    """The stages of the simplest form that applies."""
     rates = dict(enumerate(system.rates))
     unknown = _present(rates, system.symbols)
     unreached = tuple(p for p in system.symbols if p not in unknown)
     stages = [_linear(part, unknown) for part in _connected(rates, unknown)]
     if all(stages):
-        return Ladder(1, tuple(stage for stage in stages if stage), unreached)
+        return Structure(Form.LINEAR, tuple(stage for stage in stages if stage), unreached)
     found: list[Stage] = []
     while rates:
         stage = _next_stage(rates, unknown)
         found.append(stage)
         rates = {q: rate for q, rate in rates.items() if q not in stage.equations}
         unknown = [p for p in unknown if p not in stage.solution and p not in stage.nonlinear]
-    rung = max(4 if stage.nonlinear else 2 if stage.plain else 3 for stage in found)
-    return Ladder(rung, tuple(found), unreached)
+    form = max(
+        Form.SEPARABLE if stage.nonlinear else Form.STAGED if stage.plain else Form.REPARAMETRISED
+        for stage in found
+    )
+    return Structure(form, tuple(found), unreached)
 
 
 def _next_stage(rates: dict[int, Expr], unknown: Sequence[Expr]) -> Stage:

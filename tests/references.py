@@ -5,12 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.integrate import solve_ivp
+from scipy.integrate import cumulative_trapezoid, solve_ivp
 from scipy.optimize import least_squares, minimize
 
 import odeformula as odf
 
 DECAY = "d(X) = -k*X"
+LOGISTIC = "d(log X) = a - b*X"
+NERVE = "dV/dt = C*(V - V^3/3 + R); dR/dt = -(V - a + b*R)/C"
+NERVE_TRUTH = {"C": 3.0, "a": 0.34, "b": 0.2}
+NERVE_START = {"V": -1.0, "R": 1.0}
 ORAL = "d(gut) = -ka*gut; d(conc) = ka*gut/V - ke*conc"
 
 
@@ -37,6 +41,29 @@ def oral(t, dose, ka, volume, ke):
 
 def logistic(t, r, capacity, start):
     return capacity / (1 + (capacity / start - 1) * np.exp(-r * t))
+
+
+def gause(times, a=0.8, b=0.0015, start=2.0):
+    """The solution of LOGISTIC, by default at the paper's values."""
+    return a / (b + (a / start - b) * np.exp(-a * times))
+
+
+def nerve_rates(V, R, C=3.0, a=0.34, b=0.2):
+    return C * (V - V**3 / 3 + R), -(V - a + b * R) / C
+
+
+def solved_table(rates, initial, times):
+    span, start = (times[0], times[-1]), list(initial.values())
+    path = solve_ivp(lambda t, y: rates(*y), span, start, "DOP853", times, rtol=1e-12, atol=1e-13).y
+    return pd.DataFrame({"t": times, **dict(zip(initial, path))})
+
+
+def integral(values, times):
+    return cumulative_trapezoid(np.asarray(values), np.asarray(times), initial=0)
+
+
+def regress(response, *columns):
+    return np.linalg.lstsq(np.column_stack(columns), response, rcond=None)[0]
 
 
 def decays(starts, k=0.3, sigma=0.05, seed=0):

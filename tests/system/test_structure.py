@@ -1,4 +1,4 @@
-"""Which rung a model is on, and that each rung finds the parameters that made the data."""
+"""Which form a model has, and that a direct fit of each finds the parameters that made the data."""
 
 import numpy as np
 import pytest
@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import odeformula as odf
-from odeformula._system.rungs import ladder
+from odeformula._system.structure import structure_of
 
-# rung, the rates of x, y and z, their initial values, the parameters
+# form, the rates of x, y and z, their initial values, the parameters
 MODELS = {
     "Lotka-Volterra": (1, "a*x - b*x*y; c*x*y - m*y", [2, 1], "a=1 b=0.7 c=0.5 m=0.8"),
     "SIR": (1, "-b*x*y; b*x*y - g*y; g*y", [9, 1, 0.5], "b=0.2 g=0.5"),
@@ -49,8 +49,8 @@ NUMPY = {"log": np.log, "exp": np.exp, "sqrt": np.sqrt}
 
 @pytest.mark.filterwarnings("ignore::odeformula.OdeformulaWarning")
 @pytest.mark.parametrize("name", MODELS)
-def test_a_model_is_on_its_rung_and_a_direct_fit_finds_its_parameters(name):
-    rung, rates, initial, truth = MODELS[name]
+def test_a_model_has_its_form_and_a_direct_fit_finds_its_parameters(name):
+    form, rates, initial, truth = MODELS[name]
     truth = {pair.split("=")[0]: float(pair.split("=")[1]) for pair in truth.split()}
     code = compile(f"[{rates.replace(';', ',')}]", name, "eval")
     t = np.linspace(0, 6, 241)
@@ -61,7 +61,7 @@ def test_a_model_is_on_its_rung_and_a_direct_fit_finds_its_parameters(name):
     solved = solve_ivp(field, (0, 6), initial, "DOP853", t, rtol=1e-11, atol=1e-12).y
     formula = "\n".join(f"d({s}) = {rate}" for s, rate in zip("xyz", rates.split(";")))
     model = odf.ode(formula, {"t": t, **dict(zip("xyz", solved))}, sigma=1e-6)
-    assert ladder(model._study.system).rung == rung
+    assert structure_of(model._study.system).form == form
     fit = model.fit("bcls", quadrature="spline")
     assert_allclose(fit.params[list(truth)], list(truth.values()), rtol=1e-3)
 
@@ -85,7 +85,7 @@ def test_parameters_that_the_rates_cannot_tell_apart_get_no_finite_error(rate):
     assert not np.isfinite(fit.bse[["a", "b"]]).any()
 
 
-def test_the_default_is_direct_on_rungs_one_to_three_only():
+def test_the_default_is_direct_unless_the_form_is_separable():
     rates = ["a*X", "X/tau", "r*X*log(K/X)", "a*X^n"]
     slowing = GROWTH | {"X": np.sqrt(1 + GROWTH["t"]) + 0.01 * (-1) ** np.arange(12)}
     methods = [odf.ode(f"d(X) = {rate}", slowing).fit().method for rate in rates]
