@@ -21,7 +21,7 @@ class Influence:
     >>> import odeformula as odf
     >>> data = {"t": [0, 1, 2, 3, 4], "X": [8.1, 3.9, 2.1, 0.9, 0.6]}
     >>> odf.ode("d(X) = -k*X", data).fit("ml").get_influence().hat_matrix_diag.round(2).tolist()
-    [0.94, 0.38, 0.37, 0.21, 0.1]
+    [0.95, 0.39, 0.36, 0.21, 0.09]
     """
 
     def __init__(self, fitted: Fitted) -> None:

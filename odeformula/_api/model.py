@@ -329,9 +329,9 @@ class Model:
         `seed` is for the result's `inclusion`.
 
         >>> import odeformula as odf
-        >>> data = odf.datasets.load("paramecium")
-        >>> odf.ode("d(X) ~ poly(X, degree=3)", data, time="day", groups="colony").select().terms
-        {'X': ['X', 'I(X ** 2)']}
+        >>> data = odf.datasets.load("lynx_hare")
+        >>> odf.ode("d(log hare) ~ .; d(log lynx) ~ .", data, time="year").select().terms
+        {'hare': ['Intercept', 'lynx'], 'lynx': ['Intercept', 'hare']}
         """
         from .selection import Selection
 

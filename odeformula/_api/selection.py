@@ -53,10 +53,9 @@ class Selection:
     """The terms that the data supports, and how sure that is.
 
     >>> import odeformula as odf
-    >>> data = odf.datasets.load("paramecium")
-    >>> found = odf.ode("d(log X) ~ poly(X, degree=3)", data, time="day", groups="colony").select()
-    >>> found.terms, found.formula
-    ({'X': ['Intercept', 'X']}, 'd(log X) ~ 1 + X')
+    >>> data = odf.datasets.load("lynx_hare")
+    >>> odf.ode("d(log hare) ~ .; d(log lynx) ~ .", data, time="year").select().formula
+    'd(log hare) ~ 1 + lynx; d(log lynx) ~ 1 + hare'
     """
 
     def __init__(self, study: Study, keep: Any, seed: Any, model: Callable[[Study], Any]) -> None:

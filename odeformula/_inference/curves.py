@@ -300,7 +300,7 @@ class Bands:
         """Limits (2, S, N) that are symmetric on `scale`, where `noise` is a standard deviation."""
         critical = per_series(self.fitted.critical(alpha), len(value))[:, None]
         reach = critical * np.hypot(np.where(error == 0, 0.0, error * scale.slope(value)), noise)
-        ends = scale.forward(value) + np.stack([-reach, reach])
+        ends = scale.forward(value) + np.array([-1, 1])[:, None, None] * reach
         ends = scale.inverse(np.maximum(ends, scale.forward(np.array(scale.limits[0]))))
         return np.where((reach == 0) | (scale.unitless & (value == 0)), value, ends)
 
@@ -340,11 +340,10 @@ def _new_subjects(fitted: Fitted, problem: Problem, quantities: Sequence[Quantit
 
 
 def _reach(alpha: float, family: Family, value: Array, noise: Array) -> Array:
-    """The deviation of the normal noise that has the same central interval as the family's."""
-    mean, level = family.scale.forward(value), np.array(1 - check_alpha(alpha) / 2)
-    if family.gaussian:
-        return np.asarray(noise[0])
-    return np.asarray((family.quantile(level, mean, noise) - mean) / special.ndtri(level))
+    """For each side (2, S, N), the deviation of a normal noise with the family's quantile there."""
+    mean, tail = family.scale.forward(value), check_alpha(alpha) / 2
+    ends = [family.quantile(np.array(chance), mean, noise) for chance in (tail, 1 - tail)]
+    return np.asarray(np.abs(np.array(ends) - mean) / special.ndtri(1 - tail))
 
 
 def _count_limits(alpha: float, family: Family, mean: Array, error: Array, noise: Array) -> Array:

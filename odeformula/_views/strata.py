@@ -17,7 +17,7 @@ from .._types import Array
 PANELS = 144  # in one figure
 _COLOURS = 10
 _UNASKED_PANELS = 24
-_QUARTERS = 4  # into which a covariate with more values than colours is cut
+_QUARTERS, _UNCUT = 4, 8  # a number with more values than that is cut, unless panels can hold them
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ def strata_of(study: Study, by: Any, panels: bool | None, may_part: bool) -> Str
     if by is None and count > _COLOURS:
         by = _factor_in_formula(study)
     if by is not None:
-        title, members = _by_columns(study, by)
+        title, members = _by_columns(study, by, _UNASKED_PANELS if panels else _UNCUT)
     elif count <= _COLOURS or panels or (count <= _UNASKED_PANELS and may_part and panels is None):
         found = each_series(study, range(count), False)
         title, members = found.title, found.members
@@ -66,12 +66,12 @@ def _factor_in_formula(study: Study) -> str | None:
     return next((n for n in names if n in frame and 1 < frame[n].nunique() <= _COLOURS), None)
 
 
-def _by_columns(study: Study, by: Any) -> tuple[str, dict[str, Array]]:
+def _by_columns(study: Study, by: Any, uncut: int) -> tuple[str, dict[str, Array]]:
     names = list(by) if isinstance(by, (list, tuple)) else [by]
     if not names or not all(isinstance(name, (str, int)) for name in names):
         raise FormulaError('`by` is the name of a column, as in by="Diet", or a list of names.')
     columns = [study.sheet.find(name, "`by`") for name in names]
-    codes, labels = zip(*(_levels(study, column) for column in columns))
+    codes, labels = zip(*(_levels(study, column, uncut) for column in columns))
     kinds, places = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
     members = {
         ", ".join(words[k] for words, k in zip(labels, kind)): np.flatnonzero(places.ravel() == i)
@@ -80,7 +80,7 @@ def _by_columns(study: Study, by: Any) -> tuple[str, dict[str, Array]]:
     return ", ".join(columns), members
 
 
-def _levels(study: Study, column: str) -> tuple[Array, list[str]]:
+def _levels(study: Study, column: str, uncut: int) -> tuple[Array, list[str]]:
     """Each series' place among a column's labels, and those."""
     cells = labels_of(study.sheet.frame[column].infer_objects())
     owners = study.by_row(np.indices(study.rows.shape)[0])
@@ -93,7 +93,7 @@ def _levels(study: Study, column: str) -> tuple[Array, list[str]]:
         )
     values = by_series.first()
     names_series = column in (*study.groups.columns, *study.subjects.columns)
-    if values.dtype.kind in "fiu" and values.nunique() > _COLOURS and not names_series:
+    if values.dtype.kind in "fiu" and values.nunique() > uncut and not names_series:
         ranges = values.groupby(pd.qcut(values, _QUARTERS, labels=False, duplicates="drop"))
         words = [f"{low:.4g} to {high:.4g}" for low, high in zip(ranges.min(), ranges.max())]
         codes = ranges.ngroup().fillna(-1).to_numpy(dtype=int)
