@@ -342,6 +342,8 @@ def _new_subjects(fitted: Fitted, problem: Problem, quantities: Sequence[Quantit
 def _reach(alpha: float, family: Family, value: Array, noise: Array) -> Array:
     """For each side (2, S, N), the deviation of a normal noise with the family's quantile there."""
     mean, tail = family.scale.forward(value), check_alpha(alpha) / 2
+    if family.gaussian:
+        return np.asarray(noise[0])
     ends = [family.quantile(np.array(chance), mean, noise) for chance in (tail, 1 - tail)]
     return np.asarray(np.abs(np.array(ends) - mean) / special.ndtri(1 - tail))
 
