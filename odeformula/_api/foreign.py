@@ -12,7 +12,14 @@ _REASONS = {
         "the sums of squares of a nonlinear fit do not add up. Use `ssr`, `rsquared` or odf.anova()"
     ),
     "exog wexog eigenvals condition_number": _DESIGN + "; `notes` names what is not determined",
-    "endog wendog": "there may be several observed names. Use `fittedvalues` and `resid`",
+    "endog wendog data": (
+        "there may be several observed names. Use a fit's `fittedvalues` and `resid`; its "
+        "wald_test_terms() for a table of terms; and its get_influence() for a plot of leverage"
+    ),
+    "dfbeta dfbetas dffits dffits_internal cov_ratio params_not_obsi plot_influence plot_index": (
+        "no measurement is left out and refitted. Use `cooks_distance` or summary_frame(); or "
+        "fit again with `subset`"
+    ),
     "normalized_cov_params": "the covariance is no multiple of one σ². Use cov_params()",
     "HC0_se HC1_se HC2_se HC3_se cov_HC0 cov_HC1 cov_HC2 cov_HC3": (
         'not every method has a sandwich. Use get_robustcov_results("HC3"), and its `bse`'

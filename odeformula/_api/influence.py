@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING, Any
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -9,6 +11,7 @@ from scipy import special
 from .._inference.fitted import Fitted
 from .._inference.influence import leverages
 from .._types import Array
+from .foreign import missing
 
 
 class Influence:
@@ -44,6 +47,18 @@ class Influence:
             return np.asarray(self._residuals / np.sqrt(1 - self._leverages))
 
     resid_studentized = resid_studentized_internal
+
+    @property
+    def resid_studentized_external(self) -> Array:
+        """The same, as if each measurement had been left out of σ."""
+        inside, spare = self.resid_studentized_internal, self._degrees
+        with np.errstate(all="ignore"):
+            return np.asarray(inside * np.sqrt((spare - 1) / (spare - inside**2)))
+
+    if not TYPE_CHECKING:  # so that a type checker still finds a misspelt name
+
+        def __getattr__(self, name: str) -> Any:
+            raise missing(self, name, "An influence")
 
     @property
     def cooks_distance(self) -> tuple[Array, Array]:

@@ -164,6 +164,10 @@ class Model:
     @classmethod
     def from_formula(cls, formula: str, data: Any, subset: Any = None, **arguments: Any) -> Model:
         """`odeformula.ode`, under statsmodels' name."""
+        # A blank cell is a gap, which is all that "drop" asks for.
+        one = arguments.pop("missing", "drop")
+        if one not in ("drop", "none"):
+            raise FormulaError("A blank cell is always a gap here. Leave `missing` out.")
         return ode(formula, data, subset=subset, **arguments)
 
     if not TYPE_CHECKING:  # so that a type checker still finds a misspelt name
@@ -260,7 +264,10 @@ class Model:
         either(start=options.get("start"), start_params=start)
         if not isinstance(start, (Mapping, pd.Series)):
             names = self.param_names
-            if np.ndim(start) != 1 or len(start) not in (len(names), self._study.problem.shared):
+            if np.asarray(start, dtype=object).ndim != 1 or len(start) not in (
+                len(names),
+                self._study.problem.shared,
+            ):
                 raise FormulaError(
                     f"`start_params` is a dict, or a list of values for {listed(names)}."
                 )
@@ -337,7 +344,9 @@ class Model:
 
         return Selection(self._study, keep, seed, partial(Model, sources=self._sources))
 
-    def fit_regularized(self, alpha: float | None = None, L1_wt: float = 0.0) -> RegularizedResults:
+    def fit_regularized(
+        self, alpha: float | None = None, L1_wt: float = 0.0, *, method: str = "elastic_net"
+    ) -> RegularizedResults:
         """statsmodels' elastic net on the integrated terms, from ridge (`L1_wt=0`) to lasso (1).
 
         Terms and responses are standardised, and constants are not penalised. If `alpha` is not
@@ -351,6 +360,7 @@ class Model:
         """
         from .regularized import RegularizedResults
 
+        arguments.one_of(method, "`method`", ("elastic_net",))
         return RegularizedResults(self._study, alpha, L1_wt)
 
     def design(self, method: str = "bcls", **options: Any) -> dict[str, Design]:

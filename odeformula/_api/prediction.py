@@ -19,6 +19,7 @@ from .._observations import windows
 from .._observations.bases import with_levels
 from .._observations.cells import for_each_observed
 from .._observations.columns import Sheet, with_index_as_columns
+from .._observations.context import texts_in
 from .._observations.forecast import at_times, check_times, repeats_input, scenario
 from .._observations.inputs import Timeline, time_column
 from .._observations.measurements import check_initial, weights_about
@@ -27,6 +28,7 @@ from .._observations.request import initial_values, one_of
 from .._observations.schedule import check_doses
 from .._observations.series import arrange
 from .._observations.study import Study
+from .._system.names import match_name
 from .._types import Array
 from .._workers import seed_sequence
 
@@ -133,6 +135,7 @@ def _require_curves(fitted: Fitted, query: Query, values: Array) -> None:
         with np.errstate(all="ignore"):
             start = query.problem.initial_states(fitted.estimates.unknowns)[0]
         check_initial(query.problem, start, tuple(range(states)), fitted.study.groups)
+    curves.require_within_knots(fitted, problem)
     curves.require_solved(query.problem, values[..., :states])
 
 
@@ -164,6 +167,21 @@ def simulate(query: Query, seed: Any) -> pd.DataFrame:
         problem, values[..., places], deviations, weights, fitted.estimates.noise, random
     )
     return query.table([quantity.name for quantity in system.quantities], values)
+
+
+def as_data(study: Study, simulated: pd.DataFrame) -> pd.DataFrame:
+    """The data's table with these values in its measured cells, and without its marks of limits."""
+    request, problem = study.request, study.problem
+    table = study.sheet.frame[[c for c in study.sheet.frame if c in request.data]]
+    stale = [*texts_in(request.censored), *(("DV", "DVID", "CENS") if request.events else ())]
+    observed = {str(q.column): q.name for q in study.system.observed}
+    stale = [k for name in stale if (k := match_name(name, table.columns)) and k not in observed]
+    cells = study.by_row(problem.measured), study.by_row(problem.given)
+    columns = {}
+    for c, (column, name) in enumerate(observed.items()):
+        known = pd.to_numeric(study.sheet.frame[column].where(cells[1][:, c])).to_numpy(dtype=float)
+        columns[column] = np.where(cells[0][:, c], simulated[name], known)
+    return table.drop(columns=stale).assign(**columns)
 
 
 def _new_weights(fitted: Fitted, query: Query, values: Array) -> Array | None:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._errors import FitError, FormulaError, warn
+from .._errors import FitError, FormulaError, listed, warn
 from .._estimators.direct.regularized import ALPHAS, fit_regularized
 from .._estimators.direct.scope import obstacle
 from .._estimators.methods import Recipe
@@ -25,12 +25,34 @@ from .tables import coefficient_table
 if TYPE_CHECKING:
     from .._views.document import Document
 
+_LATE = 2.5  # usual steps between rows, from a known initial state to its first measurement
 _UNTESTED = (
     *("bse", "tvalues", "pvalues", "conf_int", "cov_params", "t_test", "wald_test", "f_test"),
     *("get_prediction", "llf", "aic", "bic", "derive", "profile", "bootstrap", "save", "report"),
     *("aicc", "scale", "summary2", "summary_frame", "wald_test_terms", "compare_lr_test"),
     *("compare_f_test", "get_robustcov_results", "get_influence", "df_model", "df_resid"),
 )
+
+
+def _notes(fitted: Fitted) -> list[str]:
+    problem, notes = fitted.problem, []
+    steps = np.diff(problem.times, axis=1)
+    firsts = np.where(problem.measured, problem.times[..., None], np.inf).min(axis=1)
+    late = firsts - problem.t0[:, None] > _LATE * np.median(steps[steps > 0])
+    known = [problem.system.measured_by[i] for i in problem.system.free]
+    late[:, known] |= firsts[:, known] > problem.t0[:, None]
+    if late.any():
+        names = [q.name for q, some in zip(problem.system.observed, late.T) if some.any()]
+        notes.append(
+            f"In {late.any(axis=1).sum()} series {listed(names)} is first measured after t0, and "
+            "the integrals cannot follow it until then, so the initial states and the curves may "
+            "be far off. Start each series where every state is measured."
+        )
+    if not fitted.has_curve:
+        notes.append(
+            "The equations cannot be solved to the end at these coefficients. Raise `alpha`."
+        )
+    return notes
 
 
 class RegularizedResults:
@@ -66,8 +88,9 @@ class RegularizedResults:
         )
         self._fitted = Fitted(study, problem, Recipe("bcls", {}, None), estimates)
         self._plain, self.alpha, self.L1_wt = Results(None, self._fitted), self._found.alpha, share
-        if not self._fitted.has_curve:
-            warn("The equations cannot be solved to the end at these coefficients. Raise `alpha`.")
+        self._notes = _notes(self._fitted)
+        for note in self._notes:
+            warn(note)
 
     def __getattr__(self, name: str) -> Any:
         if name in _UNTESTED:
@@ -141,7 +164,7 @@ class RegularizedResults:
         """The coefficients, with no errors or p-values."""
         from .._views.terms import regularized_summary
 
-        return regularized_summary(self._fitted, self._found, self.L1_wt)
+        return regularized_summary(self._fitted, self._found, self.L1_wt, self._notes)
 
     def __repr__(self) -> str:
         return str(self.summary())

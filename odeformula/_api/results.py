@@ -276,7 +276,7 @@ class Results(Habits):
         matrix[loose, loose] = np.inf
         return pd.DataFrame(matrix, self._index, self._index)
 
-    def summary(self, alpha: float = 0.05) -> Document:
+    def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Document:
         """The statsmodels summary: print it, or call `as_latex()`, `as_html()` or `as_csv()`.
 
         >>> import odeformula as odf
@@ -287,14 +287,16 @@ class Results(Habits):
         """
         from .._views.summary import fit_summary
 
-        return fit_summary(self._fitted, self.notes, alpha)
+        return fit_summary(self._fitted, self.notes, alpha, title)
 
-    def summary2(self, alpha: float = 0.05, float_format: str = "%.4g") -> Any:
+    def summary2(
+        self, alpha: float = 0.05, float_format: str = "%.4g", *, title: str | None = None
+    ) -> Any:
         """statsmodels' other summary, whose `tables` are DataFrames."""
         from .._views.summary2 import Summary2
 
         table = self.summary_frame(alpha)
-        return Summary2(self._fitted, table, self.rsquared, self.notes, alpha, float_format)
+        return Summary2(self._fitted, table, self.rsquared, self.notes, alpha, float_format, title)
 
     def derive(
         self, expression: str | Sequence[str], alpha: float = 0.05, scale: str = "identity"
@@ -380,10 +382,14 @@ class Results(Habits):
         inputs: Any = None,
         doses: Any = None,
     ) -> pd.DataFrame:
-        """As `predict`, with new noise on the observed names, new subjects and a new process."""
-        from .prediction import Query, simulate
+        """As `predict`, with new noise on the observed names, new subjects and a new process.
 
-        return simulate(Query.of(self._fitted, times, initial, inputs, doses, "individual"), seed)
+        With no `times` it is the data's own table with new measurements, none of them censored.
+        """
+        from .prediction import Query, as_data, simulate
+
+        table = simulate(Query.of(self._fitted, times, initial, inputs, doses, "individual"), seed)
+        return as_data(self._fitted.study, table) if times is None else table
 
     def bootstrap(
         self,
@@ -445,13 +451,15 @@ class Results(Habits):
         *,
         by: str | Sequence[str] | None = None,
         log: bool | None = None,
-        panels: bool | None = None,
+        panels: bool | str | Sequence[str] | None = None,
         names: str | Sequence[str] | None = None,
+        legend: bool = True,
     ) -> Any:
         """A matplotlib figure of the data and the solved curve, a panel an observed name.
 
         `by` names columns with one value a series: each level gets a colour, or with `panels` a
-        panel. Several series under one label are drawn as their median curve. `log` sets the
+        panel; `panels` may also name other columns. Several series under one label are drawn
+        as their mean curve. `log` sets the
         vertical axis. `names` chooses any states, shorthands or varying parameters.
 
         >>> import odeformula as odf
@@ -462,7 +470,7 @@ class Results(Habits):
         """
         from .._views.plots import plot_fit
 
-        return plot_fit(self._fitted, ax, bands, alpha, by, log, panels, names)
+        return plot_fit(self._fitted, ax, bands, alpha, by, log, panels, names, legend)
 
     def plot_diagnostics(self) -> Any:
         """A figure of the residuals by time, by level, by rank and by lag; of the data against
@@ -497,7 +505,7 @@ class Results(Habits):
         self,
         ax: Any = None,
         replicates: int = 200,
-        bins: int = 8,
+        bins: int | None = None,
         corrected: bool = False,
         seed: Any = 0,
     ) -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -10,22 +11,26 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._errors import Caution, FormulaError, choices, listed, warn
+from .._errors import Caution, FitError, FormulaError, choices, listed, warn
+from .._estimators.clusters import wants_clusters
 from .._estimators.methods import Recipe
 from .._estimators.refit import refit
 from .._estimators.selection.select import select
 from .._inference.fitted import Fitted
+from .._inference.robust import with_covariance
 from .._observations.domains import check_domains
 from .._observations.study import Study, assemble
 from .._system.system import System
 from .._types import Array, Mask
 from .._workers import seed_sequence
+from .foreign import missing
 from .results import Results
 from .tables import coefficient_table
 
 if TYPE_CHECKING:
     from .._views.document import Document
 
+_MORE_STARTS = " Series from other starts would help."
 _ALIKE = 4.0  # of the criterion: odds of about 7 to 1
 
 
@@ -80,9 +85,27 @@ class Selection:
             [*(f"+ {n}" for n in names[chosen & ~best]), *(f"- {n}" for n in names[best & ~chosen])]
         )
 
+    @cached_property
+    def _whole(self) -> list[str]:
+        """The states whose line has a term of several columns. A formula cannot name part of it."""
+        system = self._study.system
+        written = {
+            s.name: {term.label for term in s.terms}
+            for s in system.statements
+            if s.kind == "equation"
+        }
+        return [name for name, terms in system.terms.items() if terms.keys() != written[name]]
+
+    @property
+    def _zeros(self) -> dict[str, float]:
+        study = self._study
+        absent = set(np.array(study.coefficients)[~self._choice.subsets[0]].tolist())
+        lines = (study.system.terms[state].values() for state in self._whole)
+        return {name: 0.0 for line in lines for name, _ in line if name in absent}
+
     def _formula(self, chosen: Mask) -> str:
         system, lines, terms = self._study.system, [], self._terms(chosen)
-        learnt = [line.name for line in system.context.expanded]
+        learnt = self._whole
         for line in system.statements:
             right = line.right.text
             if line.name in terms and line.kind == "equation" and line.name not in learnt:
@@ -107,13 +130,7 @@ class Selection:
     def fit(self) -> Results:
         """That model, by maximum likelihood. Its intervals take no account of the selection."""
         old, point = self._study, self._choice.best.point
-        learnt = {
-            name
-            for line in old.system.context.expanded
-            for name, _ in old.system.terms[line.name].values()
-        }
-        absent = learnt & set(np.array(old.coefficients)[~self._choice.subsets[0]].tolist())
-        fixed = old.request.fixed | dict.fromkeys(sorted(absent), 0.0)
+        fixed = old.request.fixed | self._zeros
         study = assemble(replace(old.request, formula=self.formula, fixed=fixed))
         known = dict(zip(old.names, point.unknowns[0]))
         start = np.array([[known.get(name, 0.0) for name in study.names]])
@@ -127,6 +144,9 @@ class Selection:
         fitted = Fitted(
             study, study.problem, Recipe("ml", {"cov_type": "nonrobust"}, None), estimates
         )
+        if wants_clusters(study.problem, None) and estimates.converged[0]:
+            with suppress(FitError):  # then a caution says if the series disagree
+                fitted = with_covariance(fitted, "cluster", {})
         return Results(self._model(study), fitted)
 
     @property
@@ -177,7 +197,40 @@ class Selection:
                 "other starts would help."
             )
             notes.append(Caution("terms_alike", differing, text))
+        if related := [system.states[i] for i in choice.related]:
+            names, symbols = [state.name for state in related], [state.symbol for state in related]
+            terms = [
+                name
+                for line in system.terms.values()
+                for name, term in line.values()
+                if term.has(*symbols)
+            ]
+            text = (
+                f"In this data {listed(names)} keep a fixed relation, as under a conserved sum or "
+                "on one orbit of a cycle. It cannot tell apart the sets of terms that this makes "
+                "equal, and the simplest was chosen."
+            )
+            if notes and notes[-1].code == "terms_alike":
+                _, first, words = notes.pop()
+                terms, text = [*dict.fromkeys([*first, *terms])], f"{words} {text}"
+            notes.append(Caution("terms_alike", terms, text + _MORE_STARTS * (not len(close))))
+        if self._zeros:
+            text = (
+                "A formula cannot name part of a spline or a factor, so `formula` keeps the line "
+                f"of {listed(self._whole)} whole. `fit` holds {listed(self._zeros)} at 0 with "
+                "`fixed`."
+            )
+            notes.append(Caution("formula_is_wider", list(self._zeros), text))
         return notes
+
+    if not TYPE_CHECKING:  # so that a type checker still finds a misspelt name
+
+        def __getattr__(self, name: str) -> Any:
+            if not name.startswith("_") and hasattr(Results, name) and not hasattr(Selection, name):
+                raise AttributeError(
+                    f"A selection has no `{name}`. Its refit has: use .fit.{name}."
+                )
+            raise missing(self, name, "A selection")
 
     @property
     def notes(self) -> list[str]:

@@ -66,7 +66,13 @@ def _picture(fit: Any, flags: Namespace) -> Callable[[], Any]:
     if flags.plot_kind:
         return getattr(fit, f"plot_{flags.plot_kind}")  # type: ignore[no-any-return]
     by, names = values.names(flags.by), values.names(flags.names)
-    return partial(fit.plot, by=by, log=flags.log, panels=flags.panels, names=names)
+    return partial(
+        fit.plot,
+        by=by,
+        log=flags.log,
+        panels=values.names(flags.panels_by) or flags.panels,
+        names=names,
+    )
 
 
 def _refuse_options(options: dict[str, Any], purpose: str) -> None:

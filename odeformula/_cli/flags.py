@@ -26,7 +26,7 @@ TRUTH = {
     "noise-params": "add=0.5,prop=0.1",
     "cov-re": "a random effect's variance, 'log k=0.09'",
 }
-PICTURE = ("by", "log", "panels", "names", "plot_kind")
+PICTURE = ("by", "log", "panels", "panels_by", "names", "plot_kind")
 
 
 def model(parser: Parser) -> None:
@@ -133,6 +133,7 @@ def picture(parser: Parser) -> None:
     group, either = parser.add_argument_group("the picture"), argparse.BooleanOptionalAction
     group.add_argument("--by", action="append", metavar="COLUMN", help="a colour for each level")
     group.add_argument("--panels", action=either, help="a panel for each")
+    group.add_argument("--panels-by", action="append", metavar="COLUMN", help="and one for these")
     group.add_argument("--log", action=either, help="a logarithmic axis")
     group.add_argument("--names", action="append", help="the states or shorthands to draw")
     group.add_argument("--plot-kind", choices=("diagnostics", "individuals", "effects", "vpc"))

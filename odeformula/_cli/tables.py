@@ -53,11 +53,17 @@ def kept_rows(data: pd.DataFrame, conditions: list[str] | None) -> Mask | None:
     """Where all of `--subset` hold. A comparison with a blank does not."""
     sheet, kept = Sheet(data), np.ones(len(data), dtype=bool)
     for node in map(parse_text, conditions or ()):
+        kinds = [part.kind for part in node.args]
+        if node.text in ("==", "!=") and kinds == ["name", "string"]:
+            cells = data[sheet.find(node.args[0].text, "--subset")]
+            _wanted(data, [f"{cells.name}={node.args[1].text}"])  # so that a slip is refused
+            kept &= _matches(cells, node.args[1].text) == (node.text == "==")
+            continue
         if node.kind not in ("compare", "and", "or") or any(
             n.kind == "string" for n in node.walk()
         ):
             raise node.span.error(
-                "--subset compares numbers, as in 'day < 10'. For text use --where."
+                "--subset compares numbers, as in 'day < 10', or one label, as in \"well != 'A1'\"."
             )
         columns = {name: sheet.numbers(sheet.find(name, "--subset")) for name in node.names()}
         kept &= worked_out(node, lambda leaf, c=columns: c[leaf.text], len(data)) == 1  # type: ignore[misc]

@@ -14,7 +14,7 @@ from .._types import Array, Mask
 
 _LOADING = 1e-6  # squared share of a flat direction, above which a quantity is not determined
 _RIVAL_A_SUBJECT = 0.5
-_RIVAL = 2.0  # of log-likelihood: about the reach of a 95% interval
+RIVAL = 2.0  # of log-likelihood: about the reach of a 95% interval
 
 
 class NotUnique(FitError):
@@ -40,7 +40,7 @@ def rival_reach(problem: Problem) -> float:
     With random effects they differ only by which effects are taken to be independent, and that is
     weak evidence, however many subjects add to it.
     """
-    return max(_RIVAL, _RIVAL_A_SUBJECT * problem.effects.count) if problem.effects else _RIVAL
+    return max(RIVAL, _RIVAL_A_SUBJECT * problem.effects.count) if problem.effects else RIVAL
 
 
 @dataclass(frozen=True)

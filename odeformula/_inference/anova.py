@@ -40,7 +40,8 @@ def _check_data(fits: Sequence[Fitted]) -> None:
             counts = [int(f.problem.counts.sum()) for f in (fits[0], fitted)]
             raise DataError(
                 f"Fits 1 and {number} are of different data ({counts[0]} and {counts[1]} "
-                "measurements), so their likelihoods cannot be compared. Fit the same rows and "
+                "measurements, compared in time and value), so their likelihoods cannot be "
+                "compared. Fit the same rows and "
                 "columns. A cell that repeats a known initial state is no "
                 "measurement: drop its row for both."
             )

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .._errors import FitError, warn
+from .._errors import DataError, FitError, warn
+from .._language.stateful import check_within
 from .._observations import windows
 from .._observations.forecast import at_times
 from .._observations.problem import Problem
@@ -22,6 +23,7 @@ from .._types import Array
 from .fitted import Fitted, check_alpha
 
 _DRAWS, _DRAWN_CELLS, _AT_ONCE = (7, 12), 20_000_000, 1_000_000  # powers of 2; and values
+_PROBES, _PAST_KNOTS = 200, 0.05  # times; and the share of their range that noise may explain
 _TINY = 1e-12  # keeps a count's mean and dispersion off 0
 
 
@@ -127,6 +129,24 @@ def require_solved(problem: Problem, values: Array) -> None:
             "solution blows up, or leaves the domain of a log or a root. Ask for earlier times, or "
             "check the parameters' signs."
         )
+
+
+def require_within_knots(fitted: Fitted, problem: Problem) -> None:
+    """Refuse curves that take a spline of a state past its knots, and past the fitted curves."""
+    for label, argument, (low, high) in fitted.system.splines:
+        if not argument.has(*(state.symbol for state in fitted.system.states)):
+            continue
+        quantity, seen = [Quantity(label, argument, None, None)], []
+        for one in (fitted.problem, problem):
+            shares = np.linspace(0, 1, _PROBES)
+            times = one.t0[:, None] + (one.times.max(axis=1) - one.t0)[:, None] * shares
+            seen.append(
+                values_at(at_times(one, times), fitted.estimates.unknowns, quantity).ravel()
+            )
+        reach, fitted_there = _PAST_KNOTS * (high - low), seen[0][np.isfinite(seen[0])]
+        inside = seen[1] >= max(fitted_there.min(initial=low), low - 4 * reach) - reach
+        inside &= seen[1] <= min(fitted_there.max(initial=high), high + 4 * reach) + reach
+        check_within(label, seen[1][~inside], low, high, DataError)
 
 
 def warn_if_start_is_assumed(fitted: Fitted) -> None:

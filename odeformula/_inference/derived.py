@@ -22,6 +22,7 @@ from .._types import Array
 from .curves import (
     linearised_at,
     require_solved,
+    require_within_knots,
     smoothed,
     speed_at,
     standard_errors,
@@ -233,6 +234,7 @@ class _Reader:
                 check_times(self.study, later)
             values, gradient = values_at(later, unknowns, [quantity, *states]), None
             if central and problem.fits == 1:
+                require_within_knots(fitted, later)
                 require_solved(later, values[..., 1:])
             if slopes:
                 gradient = linearised_at(later, unknowns, [quantity])[1][:, 0, 0]

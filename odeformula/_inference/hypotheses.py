@@ -50,6 +50,8 @@ def term_tests(
         chosen[text] = np.char.find(terms, text) >= 0
         if not chosen[text].any():
             raise FormulaError(f"No term holds {text!r}. {choices(text, set(terms), 'terms')}")
+    if not all(isinstance(pair, (tuple, list)) and len(pair) == 2 for pair in extra):
+        raise FormulaError('`extra_constraints` is a list of pairs, such as [("both", "a = b")].')
     units, use_f = np.eye(len(names), fitted.count), np.isfinite(fitted.degrees_by_unknown).any()
     rows = {}
     for term, hypothesis in [*((term, units[mask]) for term, mask in chosen.items()), *extra]:

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._estimators import likelihood
+from .._estimators.refit import refit
 from .._types import Array
 from .curves import Bands
 from .fitted import Fitted
@@ -22,7 +25,9 @@ def leverages(fitted: Fitted) -> tuple[Array, Array]:
         fitted.require_likelihood("Where no optimum is found near a direct fit, get_influence()")
     fitted = best or fitted
     robust = fitted.recipe.options.get("cov_type") not in (None, "nonrobust")
-    if robust or fitted.estimates.clustered.any():
+    if fitted.problem.process is not None:
+        fitted = _at_known_noise(fitted)
+    elif robust or fitted.estimates.clustered.any():
         fitted = with_covariance(fitted, "nonrobust", {})
     problem = fitted.problem
     bands = Bands.of(fitted, problem, fitted.system.observed, observations=False)
@@ -33,6 +38,19 @@ def leverages(fitted: Fitted) -> tuple[Array, Array]:
             problem.measured, [variances * information, -score / np.sqrt(information)], np.nan
         )
     return both[0].clip(0, 1), both[1]
+
+
+def _at_known_noise(fitted: Fitted) -> Fitted:
+    """The errors of a filtered fit allow for its estimated variances, and a hat matrix does not."""
+    problem, old = fitted.problem, fitted.estimates
+    assert problem.process is not None
+    held = replace(
+        problem,
+        process=replace(problem.process, free=(False,) * len(problem.process.free)),
+        noise=replace(problem.noise, known=tuple(old.noise[0, :, 0])),
+    )
+    covariance = refit(held, old.unknowns, old.noise).covariance
+    return replace(fitted, estimates=replace(old, covariance=covariance))
 
 
 def r_squared(fitted: Fitted) -> tuple[Array, Array]:

@@ -42,9 +42,13 @@ class Basis:
     def is_spline(self) -> bool:
         return self.node.text in _SPLINES
 
+    @property
+    def is_cyclic(self) -> bool:
+        return self.node.text == "cc"
+
     def __call__(self, x: Array) -> Array:
         """(rows, columns)"""
-        if self.is_spline:
+        if self.is_spline and not self.is_cyclic:
             check_within(
                 self.node.span.text, x, self.knots[0], self.knots[-1], self.node.span.error
             )

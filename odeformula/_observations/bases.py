@@ -152,7 +152,8 @@ def _polynomials(label: str, basis: Basis) -> list[Polynomial]:
             (low, high),
             tuple(w[: degree + 1]),
             tuple(pair for pair in zip(knots[1:-1].tolist(), w[degree + 1 :]) if pair[1]),
-            basis.is_spline,
+            basis.is_spline and not basis.is_cyclic,
+            basis.is_cyclic,
         )
         for w in weights.T.tolist()
     ]

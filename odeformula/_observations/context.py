@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -32,6 +33,8 @@ def find_time(request: Request, sheet: Sheet) -> str:
     found = time_columns(columns, defined)
     if not found and index.name in columns and holds_times(index):
         found = [index.name]
+    if not found:  # with its unit, as instruments write it
+        found = [c for c in columns if re.fullmatch(r"(?i)time\s*(\[.*\]|\(.*\))", c)]
     if not found and "T" in columns:  # in a formula, it is more likely a temperature
         written = {name for line in statements for node in line.nodes() for name in node.names()}
         found = [] if "T" in (*written, *defined) else ["T"]
@@ -43,22 +46,22 @@ def find_time(request: Request, sheet: Sheet) -> str:
     return found[0]
 
 
-def _texts(value: Any) -> list[str]:
+def texts_in(value: Any) -> list[str]:
     if isinstance(value, Mapping):
-        return [text for item in value.values() for text in _texts(item)]
+        return [text for item in value.values() for text in texts_in(item)]
     return [value] if isinstance(value, str) else []
 
 
 def _claimed(request: Request, groups: Groups) -> tuple[str, ...]:
     """No state may take these columns as its measurements by another letter case."""
-    roles = [*groups.columns, *_texts(request.censored)]
+    roles = [*groups.columns, *texts_in(request.censored)]
     for line in parse_formula(request.formula):
         if line.kind in ("equation", "shorthand") and line.name in roles:
             raise FormulaError(
                 f"The column {line.name!r} marks groups or censoring, so it cannot also be the "
                 "measurements of a state. Rename one of them."
             )
-    arithmetic = [*_texts(request.weights), *_texts(request.initial)]
+    arithmetic = [*texts_in(request.weights), *texts_in(request.initial)]
     return (*roles, *(name for text in arithmetic for name in parse_text(text).names()))
 
 

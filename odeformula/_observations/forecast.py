@@ -48,7 +48,15 @@ def check_times(study: Study, problem: Problem) -> None:
         )
     for entry in problem.inputs:
         name = problem.system.knowns[entry.known].name
-        check_span(entry, name, varies(entry), problem.t0, last, clock, groups)
+        check_span(
+            entry,
+            name,
+            varies(entry),
+            problem.t0 if problem.system.drives(entry.known) else first,
+            last,
+            clock,
+            groups,
+        )
     check_knots(problem)
 
 
@@ -99,7 +107,7 @@ def _with_inputs(study: Study, problem: Problem, sheet: Sheet, beside_times: boo
         k, linear = places[name], study.request.interpolate.get(name) == "linear"
         old = entries.get(k) or Input(k, problem.t0[:, None], problem.knowns[:, k, None], linear)
         new = read_input(line, name, k, linear, study.groups, otherwise=old)
-        if k in entries or not beside_times:
+        if (k in entries or not beside_times) and system.drives(k):
             _check_start(study, new, name, np.unique(line.series))
         entries[k] = new
     knowns, varying = settle_inputs(system, problem.knowns, list(entries.values()), problem.t0)

@@ -132,7 +132,15 @@ def assemble(request: Request, like: Study | None = None) -> Study:
     for entry in entries:
         name = system.knowns[entry.known].name
         needed = varies(entry) | (name in system.context.inputs)
-        check_span(entry, name, needed, t0, times[:, -1], clock, groups)
+        check_span(
+            entry,
+            name,
+            needed,
+            t0 if system.drives(entry.known) else times[:, 0],
+            times[:, -1],
+            clock,
+            groups,
+        )
     knowns, varying = settle_inputs(system, knowns, entries, t0)
 
     coefficients, coding = code_covariates(system, sheet, rows, reference)

@@ -46,7 +46,9 @@ def _mask(subset: Any, index: pd.Index) -> Mask:
                 "pass subset.to_numpy() to match rows by position."
             )
         subset = subset.reindex(index)
-    values = np.asarray(subset)
+    if isinstance(subset, str):
+        raise DataError(f"{form}, and no text. Use data.eval({subset!r}).")
+    values = np.asarray(subset, dtype=None if hasattr(subset, "dtype") else object)
     if values.shape != (len(index),):
         raise DataError(f"{form}. It has {values.size} value(s), and the data {len(index)} rows.")
     if values.dtype != bool and not all(isinstance(x, (bool, np.bool_)) for x in values):

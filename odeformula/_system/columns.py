@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from .functions import Expr, Kink, Step, Where
+from .functions import Atan2, Expr, Kink, Step, Where
 
 
 @dataclass(frozen=True)
@@ -33,10 +33,13 @@ class Polynomial(Piece):
     powers: tuple[float, ...]  # aₖ
     knots: tuple[tuple[float, float], ...]  # uⱼ and bⱼ
     bounded: bool  # it means nothing beyond its ends
+    cyclic: bool = False  # it repeats beyond them
 
     def of(self, argument: Expr) -> Expr:
         low, high = (sp.Float(end, 17) for end in self.ends)
         u, degree = (argument - low) / (high - low), len(self.powers) - 1
+        if self.cyclic:  # the part of u beyond a whole number
+            u = sp.S.Half + Atan2(-sp.sin(2 * sp.pi * u), -sp.cos(2 * sp.pi * u)) / (2 * sp.pi)
         total = sp.Add(*[sp.Float(a, 17) * u**k for k, a in enumerate(self.powers) if a])
         for knot, weight in self.knots:
             beyond = u - sp.Float(knot, 17)

@@ -160,7 +160,8 @@ def _unknown(node: Node) -> Exception:
         )
     if node.text in (*STATEFUL, "C", "poly", "offset"):
         return node.span.error(
-            f"{node.text}() stands only after '~', as a whole term or a factor of one: d(X) = a*X; "
+            f"{node.text}() stands only after '~', as a term or a factor of one and inside "
+            "nothing else: d(X) = a*X; "
             f"a ~ 1 + {node.text}(...). To multiply, write {node.text}*(...)."
         )
     close = "where" if node.text in ("if", "ifelse") else nearest(node.text, FUNCTIONS, cutoff=0.7)

@@ -227,6 +227,11 @@ class System:
         found = {wave.args[0].diff(TIME) for wave in waves} - {sp.S.Zero}
         return tuple(sorted((f for f in found if f.free_symbols <= steady), key=str))
 
+    def drives(self, known: int) -> bool:
+        """Whether it acts on the states. If not, it is needed only at the rows."""
+        acting = *self.rates, *self.initial.values(), *self.switches.values(), *self.dose_values
+        return any(expression.has(self.knowns[known].symbol) for expression in acting)
+
     def on_solved_scale(self, expression: Expr) -> Expr:
         held = (s for s in self.states if s.symbol in symbols_in(expression))
         values = {s.symbol: s.transform.symbolic_inverse(s.solved) for s in held}

@@ -59,7 +59,7 @@ def log_axis(axes: Any, which: str, low: float, high: float) -> None:
         axis = getattr(axes, f"{which}axis")
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter("")
-        if high < WIDE * low:  # the powers of ten would be too few
+        if high < 100 * low:  # the powers of ten would be too few
             axis.get_major_locator().set_params(subs=(1, 2, 5) if high > 4 * low else range(1, 10))
 
 
@@ -69,8 +69,12 @@ def legend(
     columns: int = 5,
     place: str = "outside lower center",
     title: str | None = None,
+    inside: bool = False,
 ) -> None:
-    """For a panel or, given a figure, under all its panels. It covers nothing that is drawn."""
+    """For a panel or, given a figure, under all its panels. It covers nothing that is drawn.
+
+    For a panel it goes `inside` if a corner is free.
+    """
 
     def made(**options: Any) -> Any:
         # Labels are set afterwards, because matplotlib leaves out any that begins with "_".
@@ -85,19 +89,29 @@ def legend(
             box.get_title().set(**PLAIN)
         return box
 
-    longest = max(len(words) for _, words in entries)
-    inches = owner.bbox.width / owner.figure.dpi
-    across = int(np.clip(inches / (0.45 + 0.055 * longest), 1, min(len(entries), columns)))
+    def widest(room: float, **options: Any) -> Any:
+        for across in range(min(len(entries), columns), 1, -1):
+            if (box := made(ncols=across, **options)).get_window_extent().width <= room:
+                return box
+            box.remove()
+        return made(**options)
+
     if hasattr(owner, "savefig"):
-        made(ncols=across, loc=place)
-    elif owner.figure.get_layout_engine() is not None:  # which makes room for it
-        made(ncols=across, loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=4.2)
-    elif all(_covers(owner, made(ncols=1 + len(entries) // 8, loc=c)) for c in _CORNERS):
-        _make_room(owner, made(ncols=across, loc="upper center"))
+        widest(owner.bbox.width, loc=place)
+        return
+    room, engine = owner.bbox.width, owner.figure.get_layout_engine()
+    if (inside or engine is None) and not all(_covers(owner, made(loc=c)) for c in _CORNERS):
+        return
+    if engine is None:
+        _make_room(owner, widest(room, loc="upper center"))
+    else:  # which makes room for it
+        widest(1.1 * room, loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=4.2)
 
 
 def _covers(axes: Any, box: Any) -> bool:
     extent = box.get_window_extent()
+    if extent.height > axes.bbox.height:
+        return True
     paths = [line.get_transform().transform_path(line.get_path()) for line in axes.lines]
     return any(extent.count_contains(path.vertices) for path in paths)
 

@@ -22,7 +22,8 @@ from .canvas import LOGARITHMS, WIDE, log_axis
 CENSORED = {-1: ("v", "below"), 1: ("^", "above")}
 HOLLOW: dict[str, Any] = {"mfc": "none", "ls": "none"}
 _POINTS, _POINTS_OF_MANY, _MANY = 300, 80, 10
-_SPREAD = (0.05, 0.95)
+_FEW = 5
+_MIDDLE = (0.05, 0.95)
 _FOLLOWED = 0.2, 5  # a summary ends where fewer than this share, and number, of its series go on
 _PAST_THE_DATA = 0.25  # of its range: how far a band may move the limits
 
@@ -53,20 +54,28 @@ class Curve:
     times: Array
     values: Array
     limits: list[Array]
+    geometric: bool = False  # how a mean over series is taken
 
     def of(self, series: Array) -> Curve:
-        """One series' own; or at each time, the medians over those that are followed then."""
+        """One series' own; or at each time, the means over those that are followed then.
+
+        The mean of their limits is a band for the mean curve that is, if anything, too wide.
+        """
         if len(series) == 1:
             limits = [ends[:, series[0]] for ends in self.limits]
             return Curve(self.times[series[0]], self.values[series[0]], limits)
         times, stack = self._together(series, [self.values, *(e for x in self.limits for e in x)])
-        values, *ends = np.nanmedian(stack, axis=1)
+        if self.geometric:
+            with np.errstate(divide="ignore"):
+                values, *ends = np.exp(np.nanmean(np.log(stack.clip(0)), axis=1))
+        else:
+            values, *ends = np.nanmean(stack, axis=1)
         return Curve(times, values, list(np.reshape(ends, (len(self.limits), 2, len(times)))))
 
-    def spread(self, series: Array) -> tuple[Array, Array]:
+    def middle(self, series: Array) -> tuple[Array, Array]:
         """Times, and the ends (2, times) of the middle 90% of these series' curves."""
         times, (stack,) = self._together(series, [self.values])
-        return times, np.nanquantile(stack, _SPREAD, axis=0).reshape(2, len(times))
+        return times, np.nanquantile(stack, _MIDDLE, axis=0).reshape(2, len(times))
 
     def _together(self, series: Array, arrays: list[Array]) -> tuple[Array, Array]:
         """Common times, and the arrays there (arrays, series, times); NaN outside a series."""
@@ -85,7 +94,7 @@ class Curve:
 
 
 def curves(
-    fitted: Fitted, quantities: Sequence[Quantity], bands: int = 0, alpha: float = 0.05
+    fitted: Fitted, quantities: Sequence[Quantity], bands: int = 0, alpha: Any = None
 ) -> list[Curve]:
     """One for each quantity. The first band is for the curve, the second for new observations."""
     drawn = {}
@@ -100,7 +109,12 @@ def curves(
         limits = [band.limits(alpha, bool(k)) for k in range(bands)] if band else []
         for k, quantity in enumerate(some):
             mine = limits[: 2 if quantity.column is not None else 1]
-            drawn[quantity] = Curve(problem.times, values[..., k], [a[..., k] for a in mine])
+            drawn[quantity] = Curve(
+                problem.times,
+                values[..., k],
+                [a[..., k] for a in mine],
+                _scale_of(fitted.study, quantity) in LOGARITHMS,
+            )
     return [drawn[quantity] for quantity in quantities]
 
 
@@ -155,15 +169,25 @@ def dose_spans(fitted: Fitted) -> Array:
 
 
 def draw_doses(axes: Any, spans: Array) -> Any:
-    """A tick on the time axis for each dose, and a bar for an infusion. None if there are none."""
+    """A mark on the time axis for each dose, and a bar for an infusion. None if there are none."""
     if not len(spans := np.unique(spans[np.isfinite(spans).all(axis=-1)], axis=0)):
         return None
-    style = {"color": "0.25", "transform": axes.get_xaxis_transform(), "scaley": False}
+    style = {"color": "firebrick", "transform": axes.get_xaxis_transform(), "scaley": False}
     style |= {"alpha": 0.9 if len(spans) < 50 else 0.35}
     if len(lasting := spans[spans[:, 1] > spans[:, 0]]):
         times = np.pad(lasting, ((0, 0), (0, 1)), constant_values=np.nan).ravel()
         axes.plot(times, np.full(len(times), 0.008), lw=2.5, solid_capstyle="butt", **style)
-    return axes.plot(spans[:, 0], np.full(len(spans), 0.02), "|", ms=7, mew=1.3, **style)[0]
+    return axes.plot(spans[:, 0], np.full(len(spans), 0.03), "v", ms=5, mew=0, zorder=3, **style)[0]
+
+
+def _scale_of(study: Study, quantity: Quantity) -> str:
+    """That on which its noise is even; or for a name with none, that of its line."""
+    system = study.system
+    if quantity.column is None:
+        lines = (line for line in system.statements if line.kind not in ("initial", "sd"))
+        return next(line.transform for line in lines if line.name == quantity.name)
+    family = study.problem.noise.families[system.observed.index(quantity)]
+    return "log" if family.relative else family.scale.name
 
 
 def is_logarithmic(
@@ -179,10 +203,7 @@ def is_logarithmic(
         values = np.concatenate([curve.values.ravel() for curve in drawn])
     if log is not None or not len(values := values[np.isfinite(values)]):
         return bool(log)
-    system, families = study.system, study.problem.noise.families
-    scales = {line.name: line.transform for line in system.statements}
-    scales |= {q.name: family.scale.name for q, family in zip(system.observed, families)}
-    logged = all(scales[q.name] in LOGARITHMS for q in quantities)
+    logged = all(_scale_of(study, quantity) in LOGARITHMS for quantity in quantities)
     return logged and bool(values.max() > WIDE * values.min() > 0)
 
 
@@ -203,10 +224,13 @@ def set_limits(axes: Sequence[Any], data: Array, drawn: Sequence[Curve], log: bo
         return
     low, high = anchor.min(), anchor.max()
     span = (high - low) or abs(high) / 10 or 1.0
-    below = _PAST_THE_DATA * span if log else span  # a curve that starts at 0 has no lower end
-    low = max(lines.min(initial=low), low - below)
+    if len(anchor) < _FEW:  # so few values say little of the range
+        span = max(span, 1.0 if log else abs(high))
+    below = min(_PAST_THE_DATA * span, 1.0) if log else span  # a curve from 0 has no lower end
+    least = low - below
+    low = max(lines.min(initial=low), least)
     high = min(lines.max(initial=high), high + span)
-    floor = 0.0 if low >= 0 and not log else -np.inf
+    floor = least if log else 0.0 if low >= 0 else -np.inf
     low = max(bands.min(initial=low), low - reach * span, floor)
     high = min(bands.max(initial=high), high + reach * span)
     ends = np.array([low, high]) + 0.05 * max(high - low, span) * np.array([-1, 1])

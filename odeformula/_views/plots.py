@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,15 @@ def _quantities(fitted: Fitted, names: Any, varying: bool) -> list[Quantity]:
     return [known[name] for name in names]
 
 
+@dataclass(frozen=True)
+class Look:
+    alpha: float | None = None  # of the bands, if any
+    log: bool | None = None
+    legend: bool = True
+    columns: int | None = None  # of panels
+    merged: bool = False  # a stratum's panel has every name, and bears only its label
+
+
 def plot_fit(
     fitted: Fitted,
     ax: Any = None,
@@ -45,17 +54,18 @@ def plot_fit(
     alpha: float = 0.05,
     by: Any = None,
     log: bool | None = None,
-    apart: bool | None = None,
+    apart: Any = None,
     names: Any = None,
+    keyed: bool = True,
 ) -> Any:
     check_alpha(alpha)
-    if log not in (None, True, False) or apart not in (None, True, False):
-        raise FormulaError("`log` and `panels` are True, False, or None to leave the choice to us.")
+    if log not in (None, True, False):
+        raise FormulaError("`log` is True, False, or None to leave the choice to us.")
     quantities = _quantities(fitted, names, varying=ax is None)
     strata = strata_of(fitted.study, by, apart, may_part=ax is None and len(quantities) <= 2)
     converged = bool(fitted.estimates.converged[0])
     bands = bands and converged and fitted.anchors is None and fitted.has_curve
-    figure = _plot(fitted, strata, quantities, ax, alpha if bands else None, log)
+    figure = _plot(fitted, strata, quantities, ax, Look(alpha if bands else None, log, keyed))
     if not (converged and fitted.has_curve):
         fault = "The curve cannot be solved to the end" if converged else "The fit did not converge"
         if strata.apart:
@@ -67,86 +77,87 @@ def plot_fit(
 
 def plot_each(fitted: Fitted, chosen: Sequence[int], columns: int | None) -> Any:
     """A panel for each chosen series, with every observed name in it."""
-    strata = each_series(fitted.study, chosen, apart=True)
-    return _plot(fitted, strata, fitted.system.observed, None, None, None, columns, merged=True)
+    strata, look = each_series(fitted.study, chosen), Look(columns=columns, merged=True)
+    return _plot(fitted, strata, fitted.system.observed, None, look)
 
 
-def _grid(
-    strata: Strata, names: int, ax: Any, columns: int | None, merged: bool
-) -> tuple[Any, Any]:
-    """A figure, and the axes (names, strata) for each name in each stratum."""
-    rows, count = 1 if merged else names, len(strata.members) if strata.apart else 1
-    size = (4.6, 3.6)
+def _grid(strata: Strata, names: int, ax: Any, look: Look) -> tuple[Any, Any]:
+    """A figure, and the axes (names, members) for each name in each stratum."""
+    labels, size, columns = strata.panels, (4.6, 3.6), look.columns
+    rows, count = 1 if look.merged else names, len(labels)
     if strata.apart:
         size = (2.1, 1.7) if count > _SMALL_PANELS else (3.4, 2.8)
-        columns = columns or (count if rows > 1 and count <= _SMALL_PANELS else None)
+        if rows > 1:  # each name has whole rows
+            columns = max(k for k in range(1, _SMALL_PANELS + 1) if count % k == 0)
+            columns = columns if columns > 2 or count <= 2 else min(count, _SMALL_PANELS)
         if ax is not None and np.size(ax) != rows * count:
             raise FormulaError(f"This plot has {rows * count} panels. Give as many axes.")
     figure, axes = panels(rows * count, ax, columns, size)
     grid = np.array(axes, dtype=object).reshape(rows, count)
-    return figure, np.broadcast_to(grid, (names, len(strata.members)))
+    places = [labels.index(panel) for panel, _ in strata.members]
+    return figure, np.broadcast_to(grid[:, places], (names, len(places)))
 
 
 def _plot(
-    fitted: Fitted,
-    strata: Strata,
-    quantities: Sequence[Quantity],
-    ax: Any,
-    alpha: float | None,
-    log: bool | None,
-    columns: int | None = None,
-    merged: bool = False,
+    fitted: Fitted, strata: Strata, quantities: Sequence[Quantity], ax: Any, look: Look
 ) -> Any:
-    """Names that share a panel differ in colour; else strata that do. No `alpha`, no bands."""
-    study, members = fitted.study, list(strata.members.values())
-    figure, grid = _grid(strata, len(quantities), ax, columns, merged)
+    """Names that share a panel differ in colour; else strata that do."""
+    study, members = fitted.study, list(strata.members.items())
+    figure, grid = _grid(strata, len(quantities), ax, look)
     by_name = len(quantities) > 1 and grid[0, 0] is grid[1, 0]
-    by_stratum = not by_name and len(members) > 1 and not strata.apart
-    alone = strata.apart or len(members) == 1  # in its panel
+    alone = strata.colour_title is None  # a stratum has its panel to itself
+    hues = [q.name for q in quantities] if by_name else [] if alone else _hues(strata)
     # The band for new observations would hide other series, and needs the rows' weights.
-    both = alone and not (strata.pooled or by_name) and study.request.weights is None
+    both = not (hues or strata.pooled) and study.request.weights is None
     source = fitted.typical if strata.pooled else fitted
-    drawn = curves(source, quantities, 0 if alpha is None else 1 + both, alpha or 0.05)
-    others = drawn
+    drawn = others = curves(source, quantities, 0 if look.alpha is None else 1 + both, look.alpha)
     if fitted.problem.effects and alone:
         others = curves(fitted if strata.pooled else fitted.typical, quantities)
-    small = strata.apart and len(members) > _SMALL_PANELS
-    spans, colours, keys = drawing.dose_spans(fitted), dict[str, Any](), dict[str, Any]()
+    other = "individual curve" if strata.pooled else "typical curve"
+    small, words = len(strata.panels) > _SMALL_PANELS, _words(fitted, strata, look.alpha)
+    colours, keys = dict[str, Any](), dict[str, Any]()
     shown: dict[Any, list[tuple[Quantity, Any, Curve]]] = {}
     for (c, i), panel in np.ndenumerate(grid):
-        quantity, series, curve = quantities[c], members[i], drawn[c].of(members[i])
-        colour = f"C{(c if by_name else i if by_stratum else 0) % 10}"
-        dots = []
+        quantity, ((_, hue), series) = quantities[c], members[i]
+        curve, hue, dots = drawn[c].of(series), quantity.name if by_name else hue, []
+        colour = f"C{hues.index(hue) % 10 if hues else 0}"
         if quantity.column is not None:
-            ink = colour if by_name or by_stratum else _INK
-            dots = [draw_data(panel, study, series, quantity, ink, 3 if small else 4.5)]
+            ink, size = colour if hues else _INK, 3 if small else 4.5
+            dots = [draw_data(panel, study, series, quantity, ink, size)]
         line, *fills = draw_curve(panel, curve, colour, 1.2 if small else 1.6)
-        named = dict(zip(["data"], dots)) | dict(zip(_words(fitted, strata, alpha), [line, *fills]))
-        if by_name or by_stratum:
-            colours[quantity.name if by_name else list(strata.members)[i]] = (*dots, line)
-            named = dict.fromkeys(list(named)[len(dots) + 1 :][:1], Patch(color="0.8", lw=0))
-        if alone:
-            named |= _draw_others(panel, others[c], series, others is not drawn, colour)
+        named = dict(zip(["data"], dots)) | dict(zip(words, [line, *fills]))
+        if hues:
+            colours[hue] = (*dots, line)
+            named = dict.fromkeys(words[1 : 1 + len(fills)], Patch(color="0.8", lw=0))
+        if alone and len(series) > 1:
+            named["middle 90% of the series' curves"] = _draw_range(
+                panel, others[c], series, colour
+            )
+        elif others is not drawn:
+            one = others[c].of(series)
+            named[other] = panel.plot(one.times, one.values, "--", color="0.45", lw=1)[0]
+            shown.setdefault(panel, []).append((quantity, series[:0], one))
         keys |= {text: handle for text, handle in named.items() if text not in keys}
         shown.setdefault(panel, []).append((quantity, series, curve))
-    for panel, parts in shown.items():
-        series = np.concatenate([series for _, series, _ in parts])
-        if (mark := drawing.draw_doses(panel, spans[series])) is not None:
-            keys["dose"] = mark
-    _set_limits(fitted, shown, log, shared=not merged)
-    _label(fitted, figure, grid, strata, quantities, ax is None, merged)
-    for side, (marker, word) in drawing.CENSORED.items():
-        if study.problem.sides is not None and (study.problem.sides == side).any():
-            keys[f"{word} this limit"] = Line2D([], [], marker=marker, color=_INK, **drawing.HOLLOW)
-    title = strata.title + " (median curves)" * strata.pooled if by_stratum else None
-    legend(
-        figure if ax is None and len(shown) > 1 else grid[0, 0],
-        [(handle, text) for text, handle in (*colours.items(), *keys.items())],
-        6,
-        "outside upper center" if strata.apart else "outside lower center",
-        title or (strata.title if merged else None),
-    )
+    keys |= _draw_marks(fitted, shown)
+    _set_limits(fitted, shown, look.log, shared=strata.pooled or not alone)
+    _label(fitted, figure, grid, strata, quantities, ax is None, look.merged)
+    title = None if alone or by_name else f"{strata.colour_title}" + " (means)" * strata.pooled
+    entries = [(colours[hue], hue) for hue in hues] + [(h, text) for text, h in keys.items()]
+    if look.legend:
+        owner = figure if ax is None and len(shown) > 1 else grid[0, 0]
+        place = f"outside {'upper' if strata.apart else 'lower'} center"
+        title = strata.panel_title if look.merged else title
+        legend(owner, entries, 7, place, title, inside=ax is not None)
     return figure
+
+
+def _hues(strata: Strata) -> list[str]:
+    """The labels of the colours: in the order of the fullest panel, then any others."""
+    by_panel = [[hue for one, hue in strata.members if one == panel] for panel in strata.panels]
+    return list(
+        dict.fromkeys(hue for some in sorted(by_panel, key=len, reverse=True) for hue in some)
+    )
 
 
 def _words(fitted: Fitted, strata: Strata, alpha: float | None) -> list[str]:
@@ -156,19 +167,25 @@ def _words(fitted: Fitted, strata: Strata, alpha: float | None) -> list[str]:
         line = "typical curve" if strata.pooled else "individual curve"
     level = percent(1 - (alpha or 0))
     bands = [f"{level} band for the curve", f"{level} band for new observations"]
-    return ["median " * strata.pooled + line, *bands]
+    return ["mean " * strata.pooled + line, *bands]
 
 
-def _draw_others(axes: Any, curve: Curve, series: Any, mixed: bool, colour: str) -> dict[str, Any]:
-    """How far several series' curves spread; or beside one subject's, the typical curve."""
-    if len(series) > 1:
-        times, ends = curve.spread(series)
-        fill = axes.fill_between(times, *ends, color=colour, alpha=0.12, lw=0)
-        return {"middle 90% of the series' curves": fill}
-    if not mixed:
-        return {}
-    one = replace(curve, limits=[]).of(series)
-    return {"typical curve": axes.plot(one.times, one.values, "--", color="0.45", lw=1)[0]}
+def _draw_range(axes: Any, curve: Curve, series: Any, colour: str) -> Any:
+    times, ends = curve.middle(series)
+    return axes.fill_between(times, *ends, color=colour, alpha=0.12, lw=0)
+
+
+def _draw_marks(fitted: Fitted, shown: Mapping[Any, Any]) -> dict[str, Any]:
+    """Draw each panel's doses. The legend's entries for those, and for censored values."""
+    spans, sides, keys = drawing.dose_spans(fitted), fitted.problem.sides, {}
+    for panel, parts in shown.items():
+        series = np.concatenate([series for _, series, _ in parts])
+        if (mark := drawing.draw_doses(panel, spans[series])) is not None:
+            keys["dose"] = mark
+    for side, (marker, word) in drawing.CENSORED.items():
+        if sides is not None and (sides == side).any():
+            keys[f"{word} this limit"] = Line2D([], [], marker=marker, color=_INK, **drawing.HOLLOW)
+    return keys
 
 
 def _set_limits(
@@ -209,9 +226,11 @@ def _label(
         label(panel, "" if outside else time, name)
         round_ticks(panel)
         if strata.apart:
-            words, series = list(strata.members.items())[i]
+            (words, _), series = list(strata.members.items())[i]
             failed = fitted.problem.fits > 1 and not fitted.estimates.converged[series[0]]
-            prefix = f"{strata.title} " * (not merged and len(strata.title + words) < 22)
+            prefix = f"{strata.panel_title} " * (
+                not merged and len(f"{strata.panel_title}{words}") < 18
+            )
             style = {"color": "firebrick" if failed else "black", "fontsize": "small"}
             panel.set_title(prefix + words + " (failed)" * failed, **style, **PLAIN)
             panel.tick_params(labelsize="x-small")

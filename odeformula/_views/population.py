@@ -15,6 +15,7 @@ from .._inference.fitted import Fitted
 from .._inference.sampling import as_measured, replicated
 from .._observations.events import event_columns
 from .._observations.request import whole_number
+from .._observations.series import as_read
 from .._types import Array
 from .._workers import seed_sequence
 from .canvas import GUIDE, WIDE, label, legend, log_axis, panels, round_ticks
@@ -22,7 +23,8 @@ from .description import time_label
 
 _COVARIATES, _LEVELS = 5, 12  # drawn by default; and of a label, at most
 _PERCENTILES = (0.05, 0.5, 0.95)
-_IN_BIN = 15  # measurements, on average, at least
+_IN_BIN, _FEWEST_BINS = 15, 4  # measurements in a bin, unless that leaves so few
+_BINS, _PLANNED = 8, 24  # by default; and so few distinct times each get their own
 
 
 def _by_subject(fitted: Fitted, names: Sequence[str] | None) -> pd.DataFrame:
@@ -69,8 +71,8 @@ def plot_effects(fitted: Fitted, covariates: Sequence[str] | None) -> Any:
         label(first, "normal quantile", f"effect on {name}")
         for panel, column in zip(others, table):
             places = cells = table[column]
-            if cells.dtype.kind not in "fiu":
-                places, levels = pd.factorize(cells.astype(str), sort=True)
+            if cells.dtype.kind not in "fiu" or cells.nunique() <= 2:
+                places, levels = pd.factorize(pd.Series(as_read(cells)), sort=True)
                 panel.set_xticks(range(len(levels)), levels, parse_math=False)
                 panel.set_xlim(-0.5, len(levels) - 0.5)
             panel.axhline(0, **GUIDE)
@@ -97,23 +99,27 @@ def _simulated(fitted: Fitted, replicates: int, seed: Any) -> Array:
     return problem.on_own_scale(np.concatenate(parts)).reshape(replicates, *problem.values.shape)
 
 
-def _bins(times: Array, most: int) -> Array:
-    """Each time's bin. They hold about as many each, and equal times share one."""
-    count = max(min(most, len(times) // _IN_BIN), 1)
+def _bins(times: Array, most: int | None) -> Array:
+    """Each time's bin. Equal times share one; and unless the times were planned, or `most` is
+    given, the bins hold about as many each."""
     rounded = np.round(times / (np.abs(times).max() or 1), 9)
-    edges = (
-        np.unique(rounded)
-        if len(np.unique(rounded)) <= count + 3
-        else np.quantile(rounded, np.arange(count) / count)
-    )
-    return np.asarray(np.unique(np.searchsorted(edges, rounded, "right"), return_inverse=True)[1])
+    distinct, places, counts = np.unique(rounded, return_inverse=True, return_counts=True)
+    planned = most is None and len(distinct) <= _PLANNED
+    least = min(_IN_BIN, len(times) / _FEWEST_BINS)
+    wanted = least if planned else max(len(times) / (most or _BINS), least)
+    bins, held = np.zeros(len(distinct), dtype=int), 0
+    for k in range(1, len(distinct)):
+        held += counts[k - 1]
+        full = held >= wanted and counts[k:].sum() >= wanted / 2
+        bins[k], held = bins[k - 1] + full, 0 if full else held
+    return np.asarray(bins[places])
 
 
 def plot_vpc(
     fitted: Fitted,
     ax: Any = None,
     replicates: int = 200,
-    bins: int = 8,
+    bins: int | None = None,
     corrected: bool = False,
     seed: Any = 0,
 ) -> Any:
@@ -125,7 +131,11 @@ def plot_vpc(
     for c, panel in enumerate(axes):
         kept = problem.measured[..., c]
         times, values = problem.times[kept], np.vstack([data[..., c][kept], draws[..., c][:, kept]])
-        places, centres, found = _bins(times, whole_number(bins, "`bins`", 1, 1000)), [], []
+        places, centres, found = (
+            _bins(times, bins if bins is None else whole_number(bins, "`bins`", 1, 1000)),
+            [],
+            [],
+        )
         for mine in (places == k for k in range(places.max() + 1)):
             if corrected:  # Bergstrand and others 2011, AAPS J. 13
                 own = typical[..., c][kept][mine]

@@ -22,42 +22,74 @@ _QUARTERS, _UNCUT = 4, 8  # a number with more values than that is cut, unless p
 
 @dataclass(frozen=True)
 class Strata:
-    title: str
-    members: dict[str, Array]  # the series under each label
-    apart: bool  # each has a panel
+    """The series under each pair of labels: that of a panel, and that of a colour."""
+
+    members: dict[tuple[str, str], Array]
+    panel_title: str | None = None  # what the panels differ in; None if there is one for all
+    colour_title: str | None = None
+
+    @property
+    def panels(self) -> list[str]:
+        return list(dict.fromkeys(panel for panel, _ in self.members))
+
+    @property
+    def apart(self) -> bool:
+        return self.panel_title is not None
 
     @property
     def pooled(self) -> bool:
         return any(len(series) > 1 for series in self.members.values())
 
 
-def each_series(study: Study, chosen: Any, apart: bool) -> Strata:
-    members = {study.groups.labels[s]: np.array([s]) for s in chosen}
-    return Strata(", ".join(study.groups.columns), members, apart)
+Levels = tuple[str, dict[str, Array]]  # a title, and the series under each label
 
 
-def strata_of(study: Study, by: Any, panels: bool | None, may_part: bool) -> Strata:
+def _each(study: Study, chosen: Any) -> Levels:
+    return ", ".join(study.groups.columns), {study.groups.labels[s]: np.array([s]) for s in chosen}
+
+
+def each_series(study: Study, chosen: Any) -> Strata:
+    return _crossed(_each(study, chosen), None)
+
+
+def strata_of(study: Study, by: Any, panels: Any, may_part: bool) -> Strata:
     """By the columns `by`. Else few series each stand alone, and many are pooled: by a factor of
     the formula, if it has one. Panels come unasked only if `may_part`."""
     count = study.problem.series
+    if not (panels is None or isinstance(panels, (bool, np.bool_))):
+        colours = None if by is None else _by_columns(study, by, _UNCUT)
+        return _crossed(_by_columns(study, panels, _UNASKED_PANELS), colours)
     if by is None and count > _COLOURS:
         by = _factor_in_formula(study)
     if by is not None:
-        title, members = _by_columns(study, by, _UNASKED_PANELS if panels else _UNCUT)
+        levels = _by_columns(study, by, _UNASKED_PANELS if panels else _UNCUT)
     elif count <= _COLOURS or panels or (count <= _UNASKED_PANELS and may_part and panels is None):
-        found = each_series(study, range(count), False)
-        title, members = found.title, found.members
+        levels = _each(study, range(count))
     else:
-        return Strata("", {"": np.arange(count)}, False)
-    apart = len(members) > _COLOURS if panels is None else bool(panels)
-    if not apart and len(members) > _COLOURS:
+        return Strata({("", ""): np.arange(count)})
+    if len(levels[1]) > _COLOURS if panels is None else panels:
+        return _crossed(levels, None)
+    return _crossed(None, levels if len(levels[1]) > 1 else None, count)
+
+
+def _crossed(panels: Levels | None, colours: Levels | None, count: int = 0) -> Strata:
+    if colours and len(colours[1]) > _COLOURS:
         raise FormulaError(
-            f"{title} has {len(members)} levels, and {_COLOURS} colours can be told apart. "
+            f"{colours[0]} has {len(colours[1])} levels, and {_COLOURS} colours can be told apart. "
             "Use panels=True."
         )
-    if len(members) > PANELS:
-        warn(f"Only the first {PANELS} of {len(members)} panels are drawn. See plot_individuals().")
-    return Strata(title, dict(list(members.items())[:PANELS]), apart)
+    outer = list(panels[1].items()) if panels else [("", np.arange(count))]
+    if len(outer) > PANELS:
+        warn(f"Only the first {PANELS} of {len(outer)} panels are drawn. See plot_individuals().")
+    members = {
+        (panel, colour): both
+        for colour, inner in (colours[1] if colours else {"": None}).items()
+        for panel, series in outer[:PANELS]
+        if len(both := series if inner is None else np.intersect1d(series, inner))
+    }
+    order = {panel: place for place, (panel, _) in enumerate(outer)}
+    members = dict(sorted(members.items(), key=lambda item: order[item[0][0]]))
+    return Strata(members, panels[0] if panels else None, colours[0] if colours else None)
 
 
 def _factor_in_formula(study: Study) -> str | None:
@@ -66,10 +98,10 @@ def _factor_in_formula(study: Study) -> str | None:
     return next((n for n in names if n in frame and 1 < frame[n].nunique() <= _COLOURS), None)
 
 
-def _by_columns(study: Study, by: Any, uncut: int) -> tuple[str, dict[str, Array]]:
+def _by_columns(study: Study, by: Any, uncut: int) -> Levels:
     names = list(by) if isinstance(by, (list, tuple)) else [by]
     if not names or not all(isinstance(name, (str, int)) for name in names):
-        raise FormulaError('`by` is the name of a column, as in by="Diet", or a list of names.')
+        raise FormulaError('`by` and `panels` take a column\'s name, as in by="Diet", or a list.')
     columns = [study.sheet.find(name, "`by`") for name in names]
     codes, labels = zip(*(_levels(study, column, uncut) for column in columns))
     kinds, places = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
@@ -95,7 +127,8 @@ def _levels(study: Study, column: str, uncut: int) -> tuple[Array, list[str]]:
     names_series = column in (*study.groups.columns, *study.subjects.columns)
     if values.dtype.kind in "fiu" and values.nunique() > uncut and not names_series:
         ranges = values.groupby(pd.qcut(values, _QUARTERS, labels=False, duplicates="drop"))
-        words = [f"{low:.4g} to {high:.4g}" for low, high in zip(ranges.min(), ranges.max())]
+        ends = zip(ranges.min(), ranges.max())
+        words = [f"{low:.4g}" + f" to {high:.4g}" * (high > low) for low, high in ends]
         codes = ranges.ngroup().fillna(-1).to_numpy(dtype=int)
     else:
         codes, levels = pd.factorize(values, sort=values.map(type).nunique() == 1 or values.hasnans)

@@ -88,7 +88,9 @@ def _estimates(fitted: Fitted, alpha: float) -> Table:
     return Table(rows, ["", "coef", "std err", letter, f"P>|{letter}|", *_ends(alpha)])
 
 
-def fit_summary(fitted: Fitted, notes: list[str], alpha: float) -> Document:
+def fit_summary(
+    fitted: Fitted, notes: list[str], alpha: float, title: str | None = None
+) -> Document:
     study, estimates = fitted.study, fitted.estimates
     roles = description.names(study, not fitted.method.smooths)
     sections = {
@@ -101,7 +103,8 @@ def fit_summary(fitted: Fitted, notes: list[str], alpha: float) -> Document:
         "Notes": numbered(notes),
     }
     return Document(
-        "ODE Regression Results: "
+        title
+        or "ODE Regression Results: "
         + ("Posterior mode" if fitted.problem.priors else fitted.method.title),
         [
             pairs(settings_of(fitted), statistics_of(fitted)),

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary2
 
+from .._errors import FormulaError
 from .._inference.fitted import Fitted
 from . import description
 from .document import Document, Table, numbered, pairs
@@ -23,8 +26,14 @@ class Summary2(summary2.Summary):  # type: ignore[misc]
         notes: list[str],
         alpha: float,
         float_format: str,
+        title: str | None,
     ) -> None:
         super().__init__()
+        if not (
+            isinstance(float_format, str)
+            and re.fullmatch(r"%[-+ #]*\d*(\.\d+)?[eEfFgG]", float_format)
+        ):
+            raise FormulaError(f'`float_format` is as in "%.4f", not {float_format!r}.')
         left, right = settings_of(fitted), statistics_of(fitted)
         left |= {f"R-squared of solved {name}": f"{x:.3f}" for name, x in explained.items()}
         top, letter = (
@@ -40,7 +49,7 @@ class Summary2(summary2.Summary):  # type: ignore[misc]
             f"{1 - alpha / 2:g}]",
         ]
         title, alert = (
-            f"Results: {fitted.method.title}",
+            title or f"Results: {fitted.method.title}",
             "" if fitted.estimates.converged[0] else FAILED,
         )
         sections = {"Model": description.equations(fitted.study), "Notes": numbered(notes)}

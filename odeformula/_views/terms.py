@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -59,7 +60,9 @@ def selection_summary(
     return Document("ODE Selection Results", [pairs(left, right)], sections)
 
 
-def regularized_summary(fitted: Fitted, found: Regularized, share: float) -> Document:
+def regularized_summary(
+    fitted: Fitted, found: Regularized, share: float, notes: list[str]
+) -> Document:
     problem, values = fitted.problem, fitted.params[0, : fitted.problem.shared]
     how = (
         "given" if found.errors is None else "by series" if found.by_series else "by blocks of time"
@@ -77,8 +80,10 @@ def regularized_summary(fitted: Fitted, found: Regularized, share: float) -> Doc
     table = Table(
         [[name, figure(x) if x else "0"] for name, x in zip(fitted.names, values)], ["", "coef"]
     )
-    notes = ["The coefficients are shrunk towards 0, so they have no standard errors or tests."]
-    notes += ["The equations cannot be solved to the end. Raise `alpha`."] * (not fitted.has_curve)
+    notes = [
+        "The coefficients are shrunk towards 0, so they have no standard errors or tests.",
+        *notes,
+    ]
     return Document(
         "ODE Regression Results: Elastic net",
         [pairs(left, right), table],
@@ -121,7 +126,7 @@ def plot_coefficients(study: Study, coefficients: pd.DataFrame, ax: Any = None) 
     image = axes.imshow(
         np.where(strengths == 0, np.nan, strengths), "RdBu_r", vmin=-1.2, vmax=1.2, aspect="auto"
     )
-    terms = [name.replace(" ** ", "^").replace("I(", "(") for name in coefficients.columns]
+    terms = [re.sub(r"I\((\w+) \*\* (\d+)\)", r"\1^\2", name) for name in coefficients.columns]
     axes.set_xticks(
         range(columns),
         terms,
@@ -161,6 +166,8 @@ def _size(coefficients: pd.DataFrame) -> tuple[float, float]:
 def plot_selection(study: Study, coefficients: pd.DataFrame, choice: Choice, ax: Any) -> Any:
     picture, (left, right) = panels(2, ax, size=_size(coefficients))
     plot_coefficients(study, coefficients, left)
+    if ax is None:
+        picture.get_layout_engine().set(wspace=0.08)
     owners = {
         name: state for state, terms in study.system.terms.items() for name, _ in terms.values()
     }

@@ -43,7 +43,7 @@ def _inside(node: Node, binding: int) -> str:
 def _product(factors: list[Node]) -> str:
     parts = [_inside(factor, 1) for factor in factors]
     return "".join(
-        (r" \cdot " if part[0].isdigit() else r"\,") * bool(i) + part
+        (r" \cdot " if part[0].isdigit() or part.startswith(r"\frac") else r"\,") * bool(i) + part
         for i, part in enumerate(parts)
     )
 
@@ -59,7 +59,8 @@ def _arithmetic(node: Node) -> str:
         parts = [_arithmetic(a) if a.kind == "negate" else _inside(a, 1) for a in args]
         return " + ".join(parts).replace(" + -", " - ")
     if kind == "negate":
-        return "-" + _inside(args[0], 1)
+        inner = _inside(args[0], 1)
+        return rf"-\left({inner}\right)" if inner.startswith("-") else "-" + inner
     if kind == "product":
         sign, first = ("-", args[0].args[0]) if args[0].kind == "negate" else ("", args[0])
         above = [first, *(a for a in args[1:] if a.kind != "invert")]

@@ -217,3 +217,11 @@ def test_workers_left_out_follow_joblib_s_configuration(monkeypatch):
     with joblib.parallel_config("threading", n_jobs=3):
         fit.bootstrap(3000, seed=1)
     assert asked == [3]
+
+
+def test_no_well_of_a_real_plate_keeps_a_grossly_wrong_direct_fit(reference):
+    groups = ["strain", "replicate", "conc"]
+    model = odf.ode("d(value) = r*value*(1 - value/K)", reference("plate_reader"), groups=groups)
+    each, best = model.fit_each(), model.fit_each("ml")
+    assert ((each.params - best.params).abs() < 2.8 * each.bse).all(axis=None)
+    assert (each.table["method"] == "bcls").sum() == 70

@@ -78,6 +78,11 @@ def test_robust_errors_and_influence_are_those_of_ols(ours, theirs, kind):
     table = robust.get_influence().summary_frame().drop(columns="name")
     pd.testing.assert_frame_equal(table, wanted.summary_frame()[table.columns], rtol=1e-4)
     assert_allclose(ours[0].get_influence().cooks_distance, wanted.cooks_distance, rtol=1e-4)
+    assert_allclose(
+        robust.get_influence().resid_studentized_external,
+        wanted.resid_studentized_external,
+        rtol=1e-4,
+    )
 
 
 def test_the_influence_of_counts_is_that_of_a_poisson_regression():
@@ -163,7 +168,8 @@ def test_a_series_that_the_subset_leaves_out_takes_its_doses_along():
         ([True] * 35 + [None], "something else"),
         (np.zeros(36, dtype=bool), "keeps no row"),
         (pd.Series(True, range(100, 136)), "index"),
-        ("t > 3", "True or False for each row"),
+        ("t > 3", "no text"),
+        ([[True], [True, False]] * 18, "something else"),
     ],
 )
 def test_a_subset_that_is_no_mask_is_refused(subset, words):
@@ -205,3 +211,26 @@ def test_a_population_simulates_new_subjects():
     fit = odf.ode("d(X) = b; b ~ (1 | g); X(t0) ~ 1", DATA).fit()
     made = fit.simulate({"g": range(4000), "t": [100] * 4000}, seed=1)
     assert made["X"].var() == pytest.approx(1e4 * fit.cov_re.iloc[0, 0] + fit.scale, rel=0.08)
+
+
+def test_the_leverage_of_a_filtered_fit_is_the_diagonal_of_its_smoother():
+    random, t = np.random.default_rng(2), np.arange(30.0)
+    data = {"t": t, "X": np.cumsum(random.normal(0.3, 0.5, 30)) + random.normal(0, 0.6, 30)}
+    fit, design = odf.ode("d(X) = a", data, process=True).fit(), np.c_[t, t**0]
+    inverse = np.linalg.inv(fit.process["X"] ** 2 * np.minimum.outer(t, t) + fit.scale * np.eye(30))
+    rest = inverse - inverse @ design @ np.linalg.solve(
+        design.T @ inverse @ design, design.T @ inverse
+    )
+    assert_allclose(fit.get_influence().hat_matrix_diag, 1 - fit.scale * np.diag(rest), rtol=1e-3)
+
+
+def test_a_simulated_study_can_be_fitted_again():
+    data, formula = odf.datasets.load("phenobarbital"), "d(A) = -k*A; DV = A/V; log(V) ~ (1 | ID)"
+    fit = odf.ode(formula, data, events=True).fit()
+    made = fit.simulate(seed=1)
+    pd.testing.assert_frame_equal(
+        made.drop(columns="DV"), data.drop(columns="DV"), check_dtype=False
+    )
+    again = odf.ode(formula, made, events=True).fit()
+    assert again.nobs == fit.nobs and again.llf != fit.llf
+    assert ((again.params - fit.params).abs() < 3 * fit.bse).all()

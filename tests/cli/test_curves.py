@@ -73,6 +73,7 @@ def test_a_stored_fit_simulates_with_its_own_noise(run, fit):
 def test_fit_derives_draws_and_keeps_a_subset(run):
     line = f'fit "{LOGISTIC}" paramecium.csv --time day --groups colony --initial X=2'
     ended = run(f"{line} --subset 'day < 10' --derive 'log(2)/r' --format json").json
+    assert run(f"{line} --subset \"colony != 'B'\" --format json").json["nobs"] == 36
     assert ended["nobs"] == 24 and ended["derived"][0]["name"] == "log(2)/r"
     assert ended["derived"][0]["estimate"] == pytest.approx(np.log(2) / ended["params"]["r"])
     for flags, words in (("--by colony --panels", "colony B"), ("--plot-kind vpc", "median")):

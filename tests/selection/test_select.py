@@ -184,3 +184,52 @@ def test_cross_validation_beats_no_penalty_where_terms_outnumber_the_data():
     plain = model.fit("bcls").params[:72].to_numpy().reshape(8, 9)
     assert np.linalg.norm(fit.coefficients - true) < 0.8 * np.linalg.norm(plain - true)
     assert fit.alpha in fit.cv.index and len(fit.plot_coefficients().axes) == 2
+
+
+def test_student_s_noise_selects_as_normal_noise_does(pelts):
+    model = odf.ode(PELTS, odf.datasets.load("lynx_hare"), time="year", noise="t")
+    assert model.select().terms == pelts.select().terms
+
+
+@pytest.mark.parametrize(
+    ("true", "start", "degree", "alike"),
+    [
+        ("d(x) = -2*x*y; d(y) = 2*x*y - y/2; d(z) = y/2", [0.95, 0.05, 0], 2, True),
+        ("d(x) = y; d(y) = -x", [1, 0], 3, True),
+        ("d(x) = y; d(y) = -x - y/4", [1, 0], 3, False),
+    ],
+)
+def test_a_conserved_sum_or_a_lone_orbit_is_named(true, start, degree, alike):
+    names = "xyz"[: len(start)]
+    data = odf.simulate(true, {}, dict(zip(names, start)), np.arange(200) / 12, sigma=0.01, seed=1)
+    library = "; ".join(f"d({x}) ~ poly({', '.join(names)}, degree={degree})" for x in names)
+    notes = odf.ode(library, data).select().notes
+    assert any(", ".join(map(repr, names)) + " keep a fixed" in note for note in notes) == alike
+
+
+def test_the_formula_is_the_choice_or_says_that_it_is_not():
+    data = odf.simulate("d(x) = -x/2", {}, {"x": 5}, np.arange(80) / 10, sigma=0.02, seed=1)
+    data["u"] = np.random.default_rng(0).normal(size=80)
+    assert odf.ode("d(x) ~ x + center(u)", data).select().formula == "d(x) ~ 0 + x"
+    found = odf.ode("d(x) ~ x + bs(t, df=4)", data).select()
+    assert "formula_is_wider" in list(found.cautions["code"])
+    assert found.fit.params.index.tolist() == ["x", "x(t0)"]
+    with pytest.raises(AttributeError, match=r"use \.fit\.params"):
+        found.params  # noqa: B018
+
+
+def test_the_refit_of_many_series_has_clustered_errors():
+    times = pd.DataFrame({"g": np.repeat(range(12), 10), "t": np.tile(range(10), 12)})
+    data = odf.simulate("d(x) = -x/3", {}, {"x": 9}, times, sigma=0.1, seed=1, groups="g")
+    found = odf.ode("d(x) ~ poly(x, degree=2)", data, groups="g").select()
+    wanted = odf.ode(found.formula, data, groups="g").fit()
+    assert found.fit.cov_type == "cluster" and "after_selection" in list(found.fit.cautions["code"])
+    np.testing.assert_allclose(found.fit.bse, wanted.bse, rtol=1e-3)
+
+
+def test_a_regularized_fit_warns_of_a_gap_after_t0():
+    data = odf.simulate("d(x) = -x/2", {}, {"x": 9}, np.arange(20, 60) / 10, t0=0)
+    with pytest.warns(odf.OdeformulaWarning, match="first measured after t0"):
+        assert "far off" in " ".join(
+            str(odf.ode("d(x) ~ x", data, t0=0).fit_regularized(0)).split()
+        )

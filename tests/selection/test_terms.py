@@ -109,3 +109,37 @@ def test_what_a_fit_never_saw_is_named():
 def test_a_bad_term_is_named(formula, words):
     with pytest.raises(odf.DataError if "knots" in words else odf.FormulaError, match=words):
         odf.ode(formula, DATA)
+
+
+def test_a_state_may_not_take_its_spline_beyond_the_knots():
+    data = odf.simulate(
+        "d(X) = X*(1 - X/10)/2", {}, {"X": 1}, np.arange(30) / 5, sigma=0.05, seed=1
+    )
+    fit = odf.ode("d(X) ~ 0 + cr(X, df=4)", data).fit("ml")
+    np.testing.assert_allclose(fit.predict()["X"], data["X"], atol=0.2)
+    for call in (
+        lambda: fit.predict([10]),
+        lambda: fit.predict([0], initial={"X": 9}),
+        lambda: fit.derive("X(10)"),
+    ):
+        with pytest.raises(odf.DataError, match="outside its knots"):
+            call()
+
+
+def test_a_cyclic_spline_repeats_as_patsy_s_does():
+    term, t = "cc(t, df=4, lower_bound=0, upper_bound=7)", np.arange(60) / 3
+    data = {"t": t, "X": np.sin(2 * np.pi * t / 7) + np.random.default_rng(0).normal(0, 0.05, 60)}
+    fit, later = odf.ode(f"d(X) = b; b ~ 0 + {term}", data).fit("ml"), {"t": np.arange(30) * 1.75}
+    design = patsy.build_design_matrices([patsy.dmatrix(f"0 + {term}", data).design_info], later)[0]
+    np.testing.assert_allclose(fit.predict(later)["b"], design @ fit.params[:4], atol=1e-7)
+    assert fit.resid["X"].std() < 0.06
+
+
+def test_a_share_reported_by_weekday_is_needed_only_at_the_rows():
+    t, days = np.arange(1, 29), np.tile(["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"], 4)
+    means = np.where(days == "Sun", 0.3, 1) * 4e4 * np.diff(np.exp(0.05 * np.arange(29)))
+    data = {"t": t, "day": days, "y": np.random.default_rng(0).poisson(means)}
+    formula = "d(X) = r*X; y = rho*change(X, 1); log(rho) ~ 0 + C(day)"
+    fit = odf.ode(formula, data, initial={"X": 4e4}, t0=0, noise="poisson").fit()
+    ahead = fit.predict({"t": [35, 36], "day": ["Sun", "Mon"]})
+    np.testing.assert_allclose(ahead["rho"], [0.3, 1], rtol=0.05)

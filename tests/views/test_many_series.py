@@ -108,3 +108,23 @@ def test_a_varying_parameter_gets_a_panel_with_a_band_on_its_own_scale():
 def test_a_plot_s_bad_option_is_named(options, words):
     with pytest.raises(odf.OdeformulaError, match=words):
         fit_of(12).plot(**options)
+
+
+def test_one_covariate_can_have_the_panels_and_another_the_colours():
+    data = chicks(30).assign(sex=lambda table: np.where(table["chick"] % 2, "f", "m"))
+    figure = odf.ode("d(log W) = r", data, groups="chick").fit().plot(by="diet", panels="sex")
+    assert [axes.get_title() for axes in figure.axes] == ["sex f", "sex m"]
+    assert legend_of(figure)[:3] == list(RATES)
+    wanted = data.query("sex == 'm' and diet == 'rich'")
+    np.testing.assert_allclose(figure.axes[1].lines[2].get_xydata(), wanted[["t", "W"]])
+
+
+def test_the_legend_can_be_left_out():
+    assert fit_of(3).plot(legend=False).axes[0].get_legend() is None
+
+
+def test_a_predictive_check_has_a_bin_for_each_planned_time():
+    data = pd.concat([chicks(20), chicks(20).assign(t=lambda table: table["t"] + 8)])
+    fit = odf.ode("d(log W) = r", data, groups="chick").fit()
+    lines = fit.plot_vpc(replicates=20).axes[0].lines
+    np.testing.assert_allclose(lines[2].get_data(), [range(16), data.groupby("t")["W"].median()])

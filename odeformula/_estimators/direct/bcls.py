@@ -18,6 +18,8 @@ from .sandwich import sandwich
 from .schemes import Integrals, Scheme, by_state
 from .sigma import deviations, for_series, noise_squares, roughness
 
+_MISFIT = 2.5  # σ over the data's roughness, which a true model passes in far under 1% of fits
+
 
 @dataclass(frozen=True)
 class Prepared:
@@ -58,6 +60,9 @@ def prepare(problem: Problem, quadrature: str, corrected: bool) -> Prepared:
         found = np.sqrt(noise.pooled(squares) / noise.pooled(degrees))
         floors = likelihood.floors(problem)
         found = np.where(noise.pooled(degrees) > 0, np.maximum(found, floors), np.nan)
+        # The screen takes the model as true. Where it misses by more than noise, it cannot tell.
+        misses = (unknown & (found > _MISFIT * first))[:, channels].any(axis=1)
+        screen = np.where(misses[:, None], np.nan, screen)
         sd, guess = (
             np.where(unknown & np.isin(np.arange(len(unknown)), channels), found, sd),
             solution.shared,

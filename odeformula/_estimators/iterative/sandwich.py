@@ -22,7 +22,10 @@ SANDWICHES = ("HC0", "HC1", "HC2", "HC3", "HAC")
 def checked_keywords(cov_type: str | None, given: Any) -> dict[str, Any]:
     keywords = by_name(given, "cov_kwds", '{"maxlags": 4}')
     if keywords and cov_type != "HAC":
-        raise FormulaError('`cov_kwds` belongs to cov_type="HAC". Name that, or drop it.')
+        raise FormulaError(
+            '`cov_kwds` belongs to cov_type="HAC". Name that, or drop it: the clusters of '
+            '"cluster" are the series that `groups` gives to ode().'
+        )
     for name, value in keywords.items():
         one_of(name, "A key of `cov_kwds`", ("maxlags", "kernel", "use_correction"))
         if name == "maxlags":

@@ -16,8 +16,10 @@ from .. import likelihood
 from ..direct.scope import start_obstacle
 from ..iterative.local import check_size
 from ..iterative.multiple_shooting import MultipleShooting
+from ..iterative.objective import Point
 from ..iterative.starts import direct_guess
 from .likelihood import Candidate, Judge, through_stages
+from .relations import related
 from .subsets import Prices, Quadratic, search
 from .weak import WeakForm, grid_of, noise_levels
 
@@ -43,6 +45,7 @@ class Choice:
     model: Quadratic
     prices: Prices
     single: bool  # whether one solve from t0 gave the curves
+    related: list[int]  # the states that keep a fixed relation
 
     def shares(self, random: np.random.Generator) -> Array:
         """Each column's (p,) over data with fresh noise added, in the quadratic model."""
@@ -218,6 +221,7 @@ def select(problem: Problem, keep: Mask, corrected: bool = True) -> Choice:
         judge.quadratic(best),
         judge.prices,
         judge.single,
+        _related(judge, best),
     )
 
 
@@ -241,15 +245,35 @@ def _rivals(model: Quadratic, prices: Prices, chosen: Mask) -> tuple[Array, Arra
     return subsets, scores - scores[0]
 
 
+def _means(judge: Judge, point: Point) -> Array:
+    shooting = MultipleShooting.like(judge.plain, point.noise, point.states)
+    return shooting.curve(point, point.unknowns)[1]
+
+
+def _related(judge: Judge, best: Candidate) -> list[int]:
+    problem, means = judge.plain.problem, _means(judge, best.point)
+    system, own, deviations = problem.system, problem.on_own_scale(means), np.empty_like(means)
+    cells = problem.cell_noise(best.point.noise)
+    for c, family in enumerate(problem.noise.families):
+        size = family.deviation(means[..., c], cells[..., c])
+        deviations[..., c] = size / family.scale.slope(own[..., c])
+    places, rows = (
+        [system.measured_by[i] for i in range(len(system.states))],
+        problem.measured.any(axis=2),
+    )
+    symbols = [state.symbol for state in system.states]
+    terms = (term for line in system.terms.values() for _, term in line.values())
+    products = any(t.is_polynomial(*symbols) and sp.total_degree(t, *symbols) > 1 for t in terms)
+    return related(own[rows][:, places], deviations[rows][:, places], products)
+
+
 def _patterns(judge: Judge, best: Candidate) -> tuple[Array, float]:
     """For each name, the chance of residuals with such large means over runs of 2, 4, 8, ... rows.
 
     Also how many times too large the variance of such means is, at most.
     """
     problem, point = judge.plain.problem, best.point
-    means = MultipleShooting.like(judge.plain, point.noise, point.states).curve(
-        point, point.unknowns
-    )[1]
+    means = _means(judge, point)
     cells, found, ratios = problem.cell_noise(point.noise), np.ones(means.shape[2]), [1.0]
     for c, family in enumerate(problem.noise.families):
         kept = problem.measured[..., c]

@@ -154,7 +154,10 @@ class WeakForm:
         if grid.dosed is not None:
             values[:n] -= grid.dosed
         sizes = [
-            f.deviation(np.maximum(v, 0.5) if f.counts else v, np.array([s, s]))
+            f.deviation(
+                np.maximum(v, 0.5) if f.counts else v,
+                np.array([s, *(np.nan_to_num(p.guess, nan=s) for p in f.parameters[1:])]),
+            )
             for f, v, s in zip(families, grid.values, sigma)
         ]
         slopes = finite(slopes).reshape(len(values), n, -1) * (

@@ -13,6 +13,7 @@ from ..._estimators import likelihood
 from ..._estimators.iterative.judging import is_apart
 from ..._estimators.iterative.multistart import SAME
 from ..._estimators.iterative.optimiser import Rule
+from ..._estimators.records import RIVAL
 from ..._estimators.refit import refit
 from ..._stacks import take_each
 from ..._system.roles import roles
@@ -270,11 +271,14 @@ def rivals(fitted: Fitted) -> list[Caution]:
         + " This one is given because its dosed state empties faster: absorption before "
         "elimination." * bool(gap < 0)
     ) * bool(fitted.problem.effects)
+    how = "fits about equally well"
+    if abs(gap) > RIVAL:
+        how = "is not ruled out, as the gap may only reflect which effects are independent"
     return [
         Caution(
             "another_optimum",
             fitted.names,
-            "Another optimum, distinct from this one, fits about equally well: "
+            f"Another optimum, distinct from this one, {how}: "
             f"{' and '.join(shown)}.{why} The standard errors describe this one only. Choose "
             "between them with `bounds`.",
         )
