@@ -15,7 +15,8 @@ import numpy as np
 import sympy as sp
 
 from .._observations.conditions import dose_fields
-from .._observations.problem import Doses, Problem
+from .._observations.parts import Doses
+from .._observations.problem import Problem
 from .._system.compiled import Linearised
 from .._system.derivatives import derivative, symbols_in
 from .._system.expansion import monomials

@@ -13,7 +13,7 @@ import numpy as np
 from .._errors import FitError
 from .._estimators.refit import refit
 from .._estimators.scoring import log_posterior
-from .._observations.problem import Target
+from .._observations.parts import Target
 from .._types import Array
 from . import derived
 from .fitted import Fitted

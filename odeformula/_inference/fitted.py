@@ -20,7 +20,8 @@ from .._estimators.iterative.sandwich import SANDWICHES
 from .._estimators.methods import METHODS, Method, Recipe
 from .._estimators.mixed.individuals import Individuals, subjects_of
 from .._estimators.records import Estimates, NotUnique, Optima
-from .._observations.problem import Effects, Problem
+from .._observations.parts import Effects
+from .._observations.problem import Problem
 from .._observations.request import finite_number
 from .._observations.study import Study
 from .._solver.solve import RTOL, observe, solve, solved_means

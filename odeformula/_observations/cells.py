@@ -21,7 +21,8 @@ from .._system.system import Quantity, System
 from .._system.transforms import IDENTITY
 from .._types import Array
 from .columns import Sheet, text_of
-from .problem import Noise, Problem
+from .parts import Noise
+from .problem import Problem
 from .request import finite_number, one_of
 
 _SIDES = {"<": -1, "≤": -1, ">": 1, "≥": 1}

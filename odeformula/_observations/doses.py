@@ -18,7 +18,7 @@ from .._types import Array
 from .clock import Clock, typed_times
 from .columns import Sheet, text_of
 from .inputs import time_column
-from .problem import AMOUNT, DURATION, TIME, Doses
+from .parts import AMOUNT, DURATION, TIME, Doses
 from .series import Groups, arrange
 
 # Text that is a value in each of those fields; any other is arithmetic.

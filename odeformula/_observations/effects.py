@@ -16,7 +16,8 @@ from .._system.transforms import IDENTITY, TRANSFORMS
 from .._types import Array
 from .columns import Sheet
 from .covariates import Rows, coded
-from .problem import Effects, Problem
+from .parts import Effects
+from .problem import Problem
 from .request import Request, numbers_by_name
 from .series import Groups
 

@@ -17,7 +17,8 @@ from .doses import read_doses
 from .inputs import Timeline, check_span, input_columns, read_input, value_at, varies
 from .knowns import settle_inputs
 from .moments import before, landmarks, snap
-from .problem import Input, Problem
+from .parts import Input
+from .problem import Problem
 from .schedule import fixed_times
 from .series import arrange
 from .study import Study

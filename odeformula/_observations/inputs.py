@@ -10,7 +10,7 @@ from .._errors import DataError
 from .._types import Array
 from .clock import Clock
 from .columns import Sheet
-from .problem import Input
+from .parts import Input
 from .series import Groups, arrange
 
 

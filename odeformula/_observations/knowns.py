@@ -9,7 +9,7 @@ from .._system.system import System
 from .._types import Array
 from .clock import Clock
 from .inputs import Timeline, read_input, value_at, varies
-from .problem import Input
+from .parts import Input
 from .request import Request, one_of
 from .series import Groups
 

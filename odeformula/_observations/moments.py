@@ -9,7 +9,7 @@ import numpy as np
 from .._errors import DataError, FormulaError, warn
 from .._types import Array
 from .clock import Clock
-from .problem import Input
+from .parts import Input
 from .request import Request
 from .series import Groups
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from .._errors import FormulaError
 from .._system.transforms import IDENTITY, LOG
-from .problem import Priors, Problem
+from .parts import Priors
+from .problem import Problem
 from .series import Groups
 from .unknowns import locate
 

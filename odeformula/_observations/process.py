@@ -14,7 +14,8 @@ from .._errors import FormulaError, listed
 from .._system.build import state_index
 from .._system.noise import Family
 from .._system.transforms import IDENTITY
-from .problem import Problem, Process
+from .parts import Process
+from .problem import Problem
 from .request import finite_number
 
 _TOUCHING = 1e-9  # of a window: an overlap this short is rounding

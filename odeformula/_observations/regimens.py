@@ -14,7 +14,7 @@ from .._system.functions import Expr
 from .._system.system import System
 from .._types import Array
 from .events import Events, modifier_texts, modifiers
-from .problem import AMOUNT, DURATION, TIME, Doses, Resets
+from .parts import AMOUNT, DURATION, TIME, Doses, Resets
 from .request import Request
 from .series import arrange
 

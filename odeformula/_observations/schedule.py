@@ -9,7 +9,8 @@ from .._system.system import System
 from .._types import Array
 from .clock import Clock
 from .moments import before
-from .problem import AMOUNT, DURATION, TIME, Doses, Problem
+from .parts import AMOUNT, DURATION, TIME, Doses
+from .problem import Problem
 from .series import Groups
 
 

@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._observations.problem import Problem, Process
+from ..._observations.parts import Process
+from ..._observations.problem import Problem
 from ..._solver.filter.run import Pass, filtered
 from ..._solver.timetable import Timetable
 from ..._stacks import join, per_fit, per_series, put, take, take_each

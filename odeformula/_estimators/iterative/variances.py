@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._observations.problem import Noise, Priors, Problem
+from ..._observations.parts import Noise, Priors
+from ..._observations.problem import Problem
 from ..._types import Array
 from .layout import Layout, knees
 from .objective import Point

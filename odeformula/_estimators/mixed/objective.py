@@ -22,7 +22,8 @@ from itertools import product
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
-from ..._observations.problem import Effects, Problem
+from ..._observations.parts import Effects
+from ..._observations.problem import Problem
 from ..._stacks import per_fit, per_series, solve_each, summed_products
 from ..._types import Array
 from .. import likelihood
