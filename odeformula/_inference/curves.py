@@ -124,10 +124,13 @@ def random_values_at(
 def require_solved(problem: Problem, values: Array) -> None:
     """Refuse states (S, N, n) that the solver did not reach."""
     if (failed := ~np.isfinite(values).all(axis=2)).any():
+        steady = problem.resets is not None and problem.resets.periods.any()
         raise FitError(
             f"The equations could not be solved as far as t = {problem.times[failed].max():g}: the "
             "solution blows up, or leaves the domain of a log or a root. Ask for earlier times, or "
             "check the parameters' signs."
+            + " An SS row may also have no stable steady state: use ADDL."
+            * bool(steady)
         )
 
 

@@ -17,7 +17,7 @@ from .._observations.parts import Target
 from .._types import Array
 from . import derived
 from .fitted import Fitted
-from .profile import Arm, cutoff, tau
+from .profile import Arm, cutoff, independent, tau
 
 _STRIDE, _STEEP, _STEPS = 0.45, 1.2, 60  # the rise of τ that a step aims at, and at most
 _LOOSENESS = 0.1  # of a step: the penalty's standard deviation
@@ -31,7 +31,8 @@ def walk_derived(fitted: Fitted, text: str, alpha: float) -> tuple[Arm, Arm]:
     quantity, first = derived.read(typical, text), problem.shared
     with np.errstate(all="ignore"):
         values, errors, _ = derived.estimate(typical, quantity, alpha)
-        own = quantity(typical.problem, best.unknowns, True)[1][:, first:].any()
+        gradients = quantity(typical.problem, best.unknowns, True)[1]
+        own, degrees = gradients[:, first:].any(), independent(fitted).degrees_for(gradients)[:1]
     if (
         not np.allclose(values, values[0], 1e-8, 0)
         or quantity.particular
@@ -63,7 +64,7 @@ def walk_derived(fitted: Fitted, text: str, alpha: float) -> tuple[Arm, Arm]:
             with np.errstate(all="ignore"):
                 value, root = (
                     function(found.unknowns, False)[0][0],
-                    tau(fitted, log_posterior(problem, found))[0],
+                    tau(fitted, log_posterior(problem, found), degrees)[0],
                 )
             moved, rise = way * (value - points[-1]), root - taus[-1]
             if not (rise < _STEEP and moved > _STUCK * step):

@@ -183,9 +183,9 @@ class Fitted:
             known[:, :first] = np.einsum("fij,fj->fi", covariance**2, precisions[:, :first])
             return np.fmax(degrees / (1 - known / self.errors**2).clip(0) ** 2, degrees)
 
-    def critical_for(self, slopes: Array, alpha: float) -> Array:
+    def degrees_for(self, slopes: Array) -> Array:
         """(S,) for quantities with gradients (S, P + q), from the unknowns that weigh most."""
-        problem, usual = self.problem, per_series(self.critical(alpha), len(slopes))
+        problem, usual = self.problem, per_series(self.degrees, len(slopes))
         if problem.priors is None and self.estimates.degrees is None:
             return usual
         errors, degrees = (
@@ -194,7 +194,10 @@ class Fitted:
         )
         weights = np.nan_to_num((slopes * errors) ** 2, posinf=0.0)
         mixed = weights.sum(axis=1) / (weights / degrees).sum(axis=1)
-        return np.where(weights.any(axis=1), _critical(mixed, alpha), usual)
+        return np.where(weights.any(axis=1), mixed, usual)
+
+    def critical_for(self, slopes: Array, alpha: float) -> Array:
+        return _critical(self.degrees_for(slopes), alpha)
 
     def reaches(self, alpha: float) -> Array:
         """(F, unknowns) from each estimate to the end of its interval."""

@@ -6,13 +6,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from .._errors import FitError, listed, warn
 from .._estimators.refit import refit
 from .._estimators.scoring import log_posterior
 from .._stacks import join, take
 from .._types import Array
-from .fitted import Fitted
+from .fitted import Fitted, check_alpha
 
 _STRIDE = 0.45  # the rise of τ that a step aims at
 _STEEP = 2.5 * _STRIDE  # a step that rises more is taken again, shorter
@@ -25,6 +26,7 @@ _FAR = 1e5  # times the first step: a profile still low there has no limit
 _NEAR_ZERO = 1e-7  # of the estimate, or of 1: as close to 0 as a walk creeps
 _REACH = 0.005  # the walk goes on to the ends of this interval, or of the one asked for
 _RUNAWAY = 100  # times its usual size: an unknown this large is on its way to infinity
+_NORMAL = 1e8  # degrees of freedom
 _BETTER = -0.1  # a τ below this is a better fit than the estimates
 
 
@@ -182,9 +184,16 @@ class _Walker:
                 self.end = self.bound  # level all the way, until rounding stopped the refits
 
 
-def cutoff(fitted: Fitted, alpha: float) -> float:
+def independent(fitted: Fitted) -> Fitted:
+    """With the degrees of freedom of independent noise, which a profile assumes."""
     plain = replace(fitted, estimates=replace(fitted.estimates, clustered=np.zeros(1, dtype=bool)))
-    return float(replace(plain, recipe=replace(plain.recipe, options={})).critical(alpha)[0])
+    return replace(plain, recipe=replace(plain.recipe, options={}))
+
+
+def cutoff(fitted: Fitted, alpha: float) -> float:
+    if fitted.problem.priors:
+        return float(special.ndtri(1 - check_alpha(alpha) / 2))
+    return float(independent(fitted).critical(alpha)[0])
 
 
 def check_profile(fitted: Fitted) -> None:
@@ -294,7 +303,9 @@ def _held_fits(fitted: Fitted, places: Array, values: Array, starts: list[_Point
     noise = np.array([start.noise for start in starts])
     with np.errstate(all="ignore"):
         found = refit(stack, unknowns, noise, anchors)
-        taus = tau(fitted, log_posterior(stack, found))
+        taus = tau(
+            fitted, log_posterior(stack, found), independent(fitted).degrees_by_unknown[0, places]
+        )
     done = found.at_optimum
     anchors = None if anchors is None else found.states
     return [
@@ -303,11 +314,18 @@ def _held_fits(fitted: Fitted, places: Array, values: Array, starts: list[_Point
     ]
 
 
-def tau(fitted: Fitted, llf: Array) -> Array:
-    """With an estimated σ this is R's √((S − Ŝ)/s²), which follows t; else √deviance."""
-    best = fitted.llf - fitted.problem.penalty(fitted.estimates.unknowns)
-    deviance, noise = 2 * (best - llf), fitted.problem.noise
-    if (noise.estimated & noise.gaussian).any() and not (noise.spline or fitted.problem.effects):
-        each = np.minimum(deviance / fitted.problem.counts.sum(), 600)  # exp must not overflow
-        deviance = fitted.df_resid * np.expm1(each)
-    return np.asarray(np.sign(deviance) * np.sqrt(np.abs(deviance)))
+def tau(fitted: Fitted, llf: Array, degrees: Array) -> Array:
+    """With an estimated σ this is R's √((S − Ŝ)/s²), which follows t; else √deviance.
+
+    With priors each held quantity has `degrees` of its own, so τ is put on the normal scale.
+    """
+    problem, noise = fitted.problem, fitted.problem.noise
+    deviance = 2 * (fitted.llf - problem.penalty(fitted.estimates.unknowns) - llf)
+    if not (noise.estimated & noise.gaussian).any() or noise.spline or problem.effects:
+        return np.asarray(np.sign(deviance) * np.sqrt(np.abs(deviance)))
+    degrees = np.minimum(degrees, _NORMAL) if problem.priors else fitted.df_resid
+    each = np.minimum(deviance / (degrees + fitted.count), 600)  # exp must not overflow
+    root = np.sqrt(np.abs(degrees * np.expm1(each)))
+    if problem.priors:
+        root = -special.ndtri(special.stdtr(degrees, -root))
+    return np.asarray(np.sign(deviance) * root)

@@ -9,18 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import DataError, FormulaError, listed
+from .._errors import Caution, DataError, FormulaError, listed
 from .._language.statements import measurable, parse_formula
 from .._system.names import match_name
 from .._system.system import System
 from .._types import Array
+from .clock import Clock
 from .columns import Sheet, text_of
+from .event_checks import check_clock, check_codes, check_marks
 from .inputs import Timeline
 from .request import Request, by_name, finite_number, one_of
 from .series import as_read
 
 CODES = ("AMT", "EVID", "MDV", "CMT", "RATE", "DUR", "ADDL", "II", "SS", "DVID", "CENS")
-_ALLOWED = {"EVID": (0, 1, 2, 3, 4), "MDV": (0, 1), "SS": (0, 1), "CENS": (-1, 0, 1)}
 _DOSE, _RESET = (1, 4), (3, 4)
 _APART = 1e-13  # of a series' times: rows at one time are set this far apart, in their order
 _BELOW, _ABOVE = "CENS = 1", "CENS = -1"
@@ -67,12 +68,13 @@ class Events:
     series: Array
     acts: Array  # when each row's dose or reset acts
     times: Array  # when its values hold: after that
+    delays: Array  # of its ADDL doses, to come after any sample at their time
     is_dose: Array
     is_reset: Array
     is_measured: Array
 
     @classmethod
-    def of(cls, data: Timeline, time: str) -> Events:
+    def of(cls, data: Timeline, clock: Clock) -> Events:
         sheet, columns = data.sheet, event_columns(data.sheet)
         if "AMT" not in columns and "EVID" not in columns:
             sheet.find("AMT", "`events`")
@@ -84,11 +86,26 @@ class Events:
             numbers["EVID"] = 1.0 * ((numbers["AMT"] != 0) | (numbers["SS"] != 0))
         evid = numbers["EVID"]
         is_dose = np.isin(evid, _DOSE)
-        _check(sheet, columns, numbers, is_dose)
+        check_codes(sheet, columns, numbers, is_dose)
+        check_marks(sheet)
+        check_clock(data, clock, columns, numbers, is_dose)
         is_reset = np.isin(evid, _RESET) | (is_dose & (numbers["SS"] == 1))
-        acts, times = _in_order(data, time, is_dose | is_reset)
+        acts, times = _in_order(data, clock.column, is_dose | is_reset)
+        delays = np.zeros(data.series.max() + 1)
+        np.maximum.at(delays, data.series, np.where(is_dose | is_reset, 0, times - data.times))
         measured = (evid == 0) & (numbers["MDV"] == 0)
-        return cls(sheet, columns, numbers, data.series, acts, times, is_dose, is_reset, measured)
+        return cls(
+            sheet,
+            columns,
+            numbers,
+            data.series,
+            acts,
+            times,
+            delays[data.series],
+            is_dose,
+            is_reset,
+            measured,
+        )
 
     def labels(self, code: str) -> Array:
         """A column that holds names or places, as text."""
@@ -159,6 +176,47 @@ class Events:
                 censored[q.name] = marks
         return replace(sheet, frame=frame.assign(**cells)), replace(request, censored=censored)
 
+    def notes(self, sheet: Sheet, system: System) -> list[Caution]:
+        """On cells that are passed over, but may have been meant. `sheet` has been `spread`."""
+        notes, places = [], self.labels("CMT")
+        read = self.columns.get("CMT") in {known.name for known in system.knowns}
+        for q in system.observed:
+            cells = _without_dots(sheet.frame[q.column])
+            present = text_of(cells) != ""
+            found = sorted(set(places[present & self.is_measured]) - {"", "0"})
+            if len(found) > 1 and not read:
+                text = (
+                    f"The samples of {q.name} have the CMT {listed(found)}, and are all fitted as "
+                    "one name. If they measure different things, say which in a column DVID."
+                )
+                notes.append(Caution("several_compartments", [q.name], text))
+            values = pd.to_numeric(cells, errors="coerce").fillna(0).to_numpy(float)
+            lost = (values != 0) & self.is_dose & (self.numbers["MDV"] == 0)
+            if lost.any() and (lost.sum() == 1 or np.ptp(values[self.is_dose])):  # else a filler
+                text = (
+                    f"{lost.sum()} value(s) of {q.name} are on dose rows, and are not fitted; the "
+                    f"first is in {sheet.row(int(lost.argmax()))}. Give a sample a row of its own."
+                )
+                notes.append(Caution("value_on_dose", [q.name], text))
+        return notes
+
+
+def still_acting(frame: pd.DataFrame, series: list[Any], kept: Array) -> Array:
+    """The doses and resets that are not `kept`, but act on a row that is. It checks no cell."""
+    x = {
+        code: np.zeros(len(frame))
+        if (column := match_name(code, frame.columns)) is None
+        else pd.to_numeric(frame[column], errors="coerce").fillna(0).to_numpy(float)
+        for code in ("AMT", "EVID", "SS")
+    }
+    resets = np.isin(x["EVID"], _RESET) | (x["SS"] == 1)
+    acts = resets | np.isin(x["EVID"], _DOSE) | (x["AMT"] != 0)
+    needed, felt = np.zeros(len(frame), dtype=bool), dict[Any, bool]()
+    for row in np.flatnonzero(acts | kept)[::-1]:
+        needed[row] = not kept[row] and felt.get(series[row], False)
+        felt[series[row]] = (kept[row] or needed[row]) and not resets[row]
+    return needed
+
 
 def _without_dots(cells: pd.Series) -> pd.Series:
     """NONMEM writes a blank as a dot."""
@@ -180,36 +238,12 @@ def _observed_names(formula: str, labels: set[str]) -> list[str]:
             return names
     raise FormulaError(
         f"DV measures {count} name(s), and the formula does not say which of {listed(every)}. "
-        + ("Put their names in DVID." if count > 1 else "Add a line such as DV = A/V.")
+        + (
+            "Put their names in DVID."
+            if count > 1
+            else "Add a line such as DV = A/V, or name several in a column DVID."
+        )
     )
-
-
-def _check(sheet: Sheet, columns: dict[str, str], x: dict[str, Array], is_dose: Array) -> None:
-    def refuse(wrong: Array, code: str, fault: str, mend: str) -> None:
-        sheet.refuse(wrong, columns.get(code, code), fault, mend)
-
-    for code, allowed in _ALLOWED.items():
-        mend = f"The codes that are taken are {listed(list(map(str, allowed)))}."
-        refuse(~np.isin(x[code], allowed), code, f"the {code} {{}} is not supported", mend)
-    refuse(x["AMT"] < 0, "AMT", "the amount {} is negative", "Mend it.")
-    modelled = "For an estimated rate or duration, use a table of `doses`."
-    refuse(x["RATE"] < 0, "RATE", "the RATE {} is not supported", modelled)
-    for code in ("DUR", "II", "ADDL"):
-        refuse(x[code] < 0, code, f"the {code} {{}} is negative", "Mend it.")
-    refuse(x["ADDL"] % 1 != 0, "ADDL", "the ADDL {} is no whole number", "Mend it.")
-    for code in ("AMT", "ADDL", "SS"):
-        fault = f"the {code} {{}} is on a row that is no dose"
-        refuse(~is_dose & (x[code] != 0), code, fault, "Give it EVID 1, or blank the cell.")
-    both = is_dose & (x["RATE"] > 0) & (x["DUR"] > 0)
-    clash = both & ~np.isclose(x["RATE"] * x["DUR"], x["AMT"], 1e-3, 0)
-    refuse(clash, "DUR", "the DUR {} times RATE is not AMT", "Keep one of them.")
-    interval, steady = "Give the interval between doses in II.", (x["SS"] == 1) & (x["AMT"] == 0)
-    refuse((x["ADDL"] > 0) & (x["II"] == 0), "ADDL", "ADDL is given without II", interval)
-    refuse((x["SS"] == 1) & ~steady & (x["II"] == 0), "SS", "SS is given without II", interval)
-    refuse(steady & (x["RATE"] == 0), "SS", "SS has neither an AMT nor a RATE", "Give one.")
-    if "CMT" in columns:
-        off = np.array([word[:1] == "-" for word in text_of(sheet.frame[columns["CMT"]])])
-        refuse(off, "CMT", "the CMT {} turns a state off, which is not supported", "Use EVID 3.")
 
 
 def _in_order(data: Timeline, time: str, acting: Array) -> tuple[Array, Array]:

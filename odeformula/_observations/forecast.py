@@ -111,7 +111,9 @@ def _with_inputs(study: Study, problem: Problem, sheet: Sheet, beside_times: boo
         if (k in entries or not beside_times) and system.drives(k):
             _check_start(study, new, name, np.unique(line.series))
         entries[k] = new
-    knowns, varying = settle_inputs(system, problem.knowns, list(entries.values()), problem.t0)
+    knowns, varying = settle_inputs(
+        system, problem.knowns, list(entries.values()), problem.t0, problem.resets is not None
+    )
     return replace(problem, knowns=knowns, inputs=varying)
 
 

@@ -77,17 +77,22 @@ def notes_on_unused(system: System) -> list[Caution]:
 
 
 def settle_inputs(
-    system: System, knowns: Array, entries: list[Input], t0: Array
+    system: System, knowns: Array, entries: list[Input], t0: Array, resets: bool
 ) -> tuple[Array, list[Input]]:
     """The knowns at t0, and the inputs that are no constants."""
     knowns = knowns.copy()
     for entry in entries:
         knowns[:, entry.known] = value_at(entry, t0[:, None])[0][:, 0]
     varying = [entry for entry in entries if varies(entry).any()]
+    constants = {
+        "a step or a dose": (*system.switches.values(), *system.dose_values),
+        "the states after a reset": tuple(system.initial.values()) if resets else (),
+    }
     for known in (system.knowns[entry.known] for entry in varying):
-        if any(e.has(known.symbol) for e in (*system.switches.values(), *system.dose_values)):
-            raise DataError(
-                f"The column {known.name!r} sets a step or a dose, so it needs one value in each "
-                "series, but it changes. Make it constant, or pass `groups`."
-            )
+        for role, expressions in constants.items():
+            if any(e.has(known.symbol) for e in expressions):
+                raise DataError(
+                    f"The column {known.name!r} sets {role}, so it needs one value in each "
+                    "series, but it changes. Make it constant, or pass `groups`."
+                )
     return knowns, varying

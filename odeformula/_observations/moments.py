@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._errors import DataError, FormulaError, warn
+from .._errors import Caution, DataError, FormulaError, listed, warn
+from .._system.system import System
 from .._types import Array
 from .clock import Clock
 from .parts import Input
@@ -39,6 +40,19 @@ def starting_times(
             raise DataError(message)
         warn(f"{message} The first time was used.")
     return first
+
+
+def notes_on_starts(request: Request, system: System, first: Array, clock: Clock) -> list[Caution]:
+    """A `~` line compares the series' initial states, which may then hold at different times."""
+    names = [line.name for line in system.statements if line.kind == "initial"]
+    if not names or request.t0 is not None or not before(first.min(), first.max()):
+        return []
+    text = (
+        f"The series begin at times from {clock.label(first.min())} to "
+        f"{clock.label(first.max())}, and the start of {listed(names)} is taken at each one's own "
+        'first row or dose. If they began together, pass that time as `t0`; if not, t0="first".'
+    )
+    return [Caution("uneven_starts", names, text)]
 
 
 def before(times: Array, mark: Array) -> Array:

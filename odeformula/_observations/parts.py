@@ -55,6 +55,7 @@ class Resets(Stacked):
     """Times at which the states begin anew: at their initial values, or at a steady state."""
 
     times: Array  # (S, R), infinite in the padding
+    probes: Array  # (S, R) just after, where the columns have their own rows' values
     periods: Array  # (S, R) of the steady state, or 0
     regimens: Doses  # (S, R·K) for each, the dose of one period, then those before it
 

@@ -11,6 +11,7 @@ from .. import _limits
 from .._errors import DataError
 from .._system.build import state_index
 from .._system.functions import Expr
+from .._system.system import TIME as CLOCK
 from .._system.system import System
 from .._types import Array
 from .events import Events, modifier_texts, modifiers
@@ -32,13 +33,14 @@ class _Rows:
     choice: Array
     window: Array
     periods: Array
+    delays: Array
     expressions: tuple[Expr, ...]
     infused: tuple[int, ...]
 
     def doses(self, rows: Array, repeats: Array, real: Array) -> Doses:
         """Those of `rows` (S, D), each so many periods later."""
         numbers = self.numbers[rows]
-        numbers[..., TIME] += repeats * self.periods[rows]
+        numbers[..., TIME] += repeats * self.periods[rows] + (repeats > 0) * self.delays[rows]
         return Doses(
             state=np.where(real, self.state[rows], -1),
             infusion=real & (numbers[..., DURATION] > 0),
@@ -56,6 +58,9 @@ def read_regimens(
     x, count = events.numbers, int(events.series.max()) + 1
     table = _rows(events, request, system, meaning)
     steady, constant = x["SS"] == 1, (x["SS"] == 1) & (x["AMT"] == 0)
+    if system.switches or any(rate.has(CLOCK) for rate in system.rates):
+        fault, mend = "a steady state needs rates that do not depend on the time", "Use ADDL."
+        events.sheet.refuse(steady, events.columns.get("SS", "SS"), fault, mend)
     stretch = np.where(table.choice[:, DURATION] >= 0, _STRETCH, 1)
     spans = stretch * table.numbers[:, DURATION] / np.where(steady, table.periods, np.inf)
     earlier = steady * (spans.astype(int) + 1 + _LAG * (table.choice[:, TIME] >= 0))
@@ -76,8 +81,8 @@ def read_regimens(
         each, repeats = np.repeat(rows, len(back), axis=1), -np.tile(back, places.shape[1])
         regimens = table.doses(each, repeats, held.reshape(count, -1))
         regimens.window[..., 1] = np.inf
-        times = np.where(real, events.acts[rows], np.inf)
-        resets = Resets(times, table.periods[rows] * held[..., 0], regimens)
+        times, probes = (np.where(real, a[rows], np.inf) for a in (events.acts, events.times))
+        resets = Resets(times, probes, table.periods[rows] * held[..., 0], regimens)
     return doses, resets
 
 
@@ -108,6 +113,7 @@ def _rows(
         choice,
         _windows(events),
         periods,
+        events.delays,
         tuple(map(meaning, texts)),
         tuple(np.unique(state[events.is_dose & (durations > 0)]).tolist()),
     )

@@ -28,7 +28,7 @@ from .events import Events
 from .inputs import Timeline, check_span, varies
 from .knowns import notes_on_unused, read_knowns, settle_inputs
 from .measurements import with_measurements
-from .moments import landmarks, snap, starting_times
+from .moments import landmarks, notes_on_starts, snap, starting_times
 from .priors import with_priors
 from .problem import Problem
 from .process import with_process
@@ -88,7 +88,7 @@ def assemble(request: Request, like: Study | None = None) -> Study:
     if request.events:
         if request.doses is not None:
             raise FormulaError("An event table holds its own doses. Drop `doses`, or `events`.")
-        events = Events.of(data, clock.column)
+        events = Events.of(data, clock)
         data = replace(data, sheet=events.spread(request), times=events.times)
     inputs, dose_sheet = side_sheet(request.inputs, "inputs"), side_sheet(request.doses, "doses")
     expanded = (
@@ -115,12 +115,14 @@ def assemble(request: Request, like: Study | None = None) -> Study:
         return known[text] if text in known else read_expression(system, text, False)
 
     doses = None if dose_sheet is None else read_doses(dose_sheet, system, groups, clock, meaning)
+    notes = notes_on_starts(request, system, stated[rows[:, 0]], clock)
     resets, line = None, None if inputs is None else Timeline.of(inputs, groups, clock)
     if events is not None:
         doses, resets = read_regimens(events, request, system, meaning)
         data = replace(data, times=data.times.copy())
         data.times[rows[:, 0]] = stated[rows[:, 0]]  # an input holds from the start
         if like is None:
+            notes = events.notes(sheet, system)
             sheet, given = events.measurements(sheet, system, request)
     knowns, entries = read_knowns(request, system, data, line, clock, groups)
     dose_times = fixed_times(doses, system, knowns)
@@ -141,7 +143,7 @@ def assemble(request: Request, like: Study | None = None) -> Study:
             clock,
             groups,
         )
-    knowns, varying = settle_inputs(system, knowns, entries, t0)
+    knowns, varying = settle_inputs(system, knowns, entries, t0, resets is not None)
 
     coefficients, coding = code_covariates(system, sheet, rows, reference)
     lower, upper = bound_arrays(request.bounds, system, coefficients, groups)
@@ -171,7 +173,7 @@ def assemble(request: Request, like: Study | None = None) -> Study:
     if like is None:
         check_knots(problem)
     check_doses(problem, clock, groups)
-    study = Study(request, problem, sheet, clock, groups, rows, real, stated, coefficients, [])
+    study = Study(request, problem, sheet, clock, groups, rows, real, stated, coefficients, notes)
     return study if like else _measured(study, given)
 
 
@@ -189,7 +191,7 @@ def _measured(study: Study, request: Request) -> Study:
         notes += notes_on_peaks(problem, study.clock, groups)
     notes += notes_on_unused(system) + notes_on_pooling(system, problem.noise)
     notes += notes_on_varying(system, study.sheet, study.rows)
-    return replace(study, problem=problem, notes=notes)
+    return replace(study, problem=problem, notes=study.notes + notes)
 
 
 def _expanded(
@@ -200,7 +202,7 @@ def _expanded(
     return read_columns(Tables(parse_formula(request.formula), data, inputs, clock.column, t0))
 
 
-def _default_groups(request: Request, sheet: Sheet) -> tuple[str, ...]:
+def default_groups(request: Request, sheet: Sheet) -> tuple[str, ...]:
     subject = match_name("ID", sheet.frame.columns) if request.events else None
     factor = grouping_factor(parse_formula(request.formula))
     column = subject or (factor and sheet.find(factor, "A random effect"))
@@ -214,7 +216,7 @@ def _read_data(request: Request, like: Study | None) -> tuple[Timeline, Clock, G
     if not len(sheet.frame):
         raise DataError("The data has too few rows: none. Check how it was read or filtered.")
     grouping = tuple(sheet.find(name, "`groups`") for name in request.groups)
-    grouping = grouping or _default_groups(request, sheet)
+    grouping = grouping or default_groups(request, sheet)
     if time in grouping:
         raise DataError(f"{time!r} is the time, so it cannot tell series apart. Mend `groups`.")
     groups, series = Groups.of(sheet, grouping)

@@ -8,21 +8,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import DataError
-from .._language.statements import grouping_factor, parse_formula
+from .._errors import DataError, warn
 from .._system.names import match_name
 from .._types import Mask
-from .columns import with_index_as_columns
+from .columns import Sheet, with_index_as_columns
+from .events import still_acting
 from .request import Request
 from .series import as_read
+from .study import default_groups
 
 
 def with_subset(request: Request, subset: Any) -> Request:
-    """The inputs and doses of a series that is left out whole go with it."""
+    """The inputs and doses of a series that is left out whole go with it. Other doses stay."""
     mask = _mask(subset, request.data.index)
     whole = with_index_as_columns(request.data)
-    labels = request.groups or [grouping_factor(parse_formula(request.formula)) or ""]
+    labels = request.groups or default_groups(request, Sheet(whole, "the data"))
     columns = [name for label in labels if (name := match_name(label, whole.columns))]
+    if request.events:
+        series = list(zip(*(as_read(whole[c]) for c in columns))) or [()] * len(mask)
+        if (acting := still_acting(whole, series, mask)).any():
+            warn(
+                f"`subset` leaves out {acting.sum()} dose(s) or reset(s) that act on the rows it "
+                "keeps, so they stay in the model. If they never happened, drop them from the "
+                "table."
+            )
+        mask = mask | acting
     tables = {"data": request.data[mask]}
     for name in ("inputs", "doses"):
         if (table := getattr(request, name)) is None:

@@ -1,7 +1,9 @@
 """The states after each reset: the initial ones, or the steady state of a repeated dose.
 
-With Φ the solve over one period, a steady state is a root of Φ(z) − z, found by Newton's method.
-Its slopes in the unknowns θ are (I − ∂Φ/∂z)⁻¹ ∂Φ/∂θ. Inputs are held at their values at the reset.
+With Φ the solve over one period, a steady state is a stable root of Φ(z) − z. Newton's method
+is shifted, as in pseudo-transient continuation (Kelley and Keyes 1998), so that it leaves an
+unstable root and keeps a conserved sum. The slopes in the unknowns follow the same iteration.
+Inputs are held at their values at the reset.
 """
 
 from __future__ import annotations
@@ -20,6 +22,8 @@ from .._types import Array
 Period = Callable[[Problem, Array, Array], tuple[Array, Array]]
 
 _STEPS, _SETTLED = 40, 1e-6  # and the last step's share of a state: its square is what is left
+_OWN, _FAINT = 1e-3, 1e-9  # a small state's step: of itself; and of its start, or the largest
+_NEUTRAL, _SHIFT = 1e-6, 1e-4  # a growth in one period that may be a conserved sum's; its shift
 _ROUNDING = 1e-9  # of a period
 
 
@@ -40,7 +44,7 @@ def _cycles(problem: Problem, steady: Array) -> Problem:
     resets = problem.resets
     assert resets is not None
     start = resets.times[steady]
-    knowns = knowns_at(problem, np.where(steady, resets.times, problem.t0[:, None]))
+    knowns = knowns_at(problem, np.where(steady, resets.probes, problem.t0[:, None]))
     doses = {
         name: array.reshape(*steady.shape, -1, *array.shape[2:])[steady]
         for name, array in vars(resets.regimens).items()
@@ -64,11 +68,17 @@ def _fixed_points(cycles: Problem, values: Array, initial: Array, period: Period
     for _ in range(_STEPS):
         some, mine = take_each(going, count, cycles, values)
         after, slopes = (array[:, live] for array in period(some, mine, out[going, :, 0]))
-        now = out[going[:, None], live, 0]
-        right = np.dstack([after - now, slopes[..., :m]])
-        new = solve_each(np.eye(len(live)) - slopes[..., m + live], right)
-        settled = (np.abs(new[..., 0]) <= _SETTLED * np.abs(after).max(axis=1)[:, None]).all(1)
-        new[..., 0] += now
+        now, jacobian = out[going[:, None], live], slopes[..., m + live]
+        growth = _growth(jacobian, (now[..., 0] != 0) | (after != 0))
+        shift = np.where(growth < -_NEUTRAL, 1e-12, np.maximum(2 * growth, _SHIFT))[:, None, None]
+        right = np.dstack([after - now[..., 0], slopes[..., :m] + shift * now[..., 1:]])
+        new = solve_each((1 + shift) * np.eye(len(live)) - jacobian, right)
+        largest = np.abs(after).max(axis=1, keepdims=True)
+        first = np.abs(initial[going[:, None], live, 0])
+        faint = _FAINT * np.where(first > 0, first, largest)
+        allowed = np.minimum(_SETTLED * largest, _OWN * np.abs(after) + faint)
+        settled = (np.abs(new[..., 0]) <= allowed).all(axis=1) & (growth <= _NEUTRAL)
+        new[..., 0] += now[..., 0]
         # A saturable rate has a false root below 0, where no amount can go.
         wild = ~np.isfinite(new[..., 0]) | (new[..., 0] < -np.abs(after)) & (after >= 0)
         new[..., 0] = np.where(wild.any(axis=1, keepdims=True), after, new[..., 0])
@@ -81,3 +91,9 @@ def _fixed_points(cycles: Problem, values: Array, initial: Array, period: Period
     # The earliest dose that the regimen holds must be over, or earlier ones would count too.
     found &= ends.min(axis=1) <= cycles.t0 + _ROUNDING * np.ptp(cycles.times, axis=1)
     return np.where(found[:, None, None], out, np.nan)
+
+
+def _growth(jacobian: Array, present: Array) -> Array:
+    """By what share (S,) a disturbance of the states that are `present` grows in one period."""
+    kept = np.where(present[:, None] & present[..., None] & np.isfinite(jacobian), jacobian, 0.0)
+    return np.asarray(np.abs(np.linalg.eigvals(kept)).max(axis=1) - 1)

@@ -36,6 +36,8 @@ def build_system(context: Context) -> System:
     initial = _initial(context, names)
     covariates, scales = _covariates(statements, names, initial)
     doses = tuple(_dose_value(text, names) for text in context.doses)
+    for name, line in covariates.items():
+        _check_covariate(name, line, names)
     system = System(
         context=context,
         statements=statements,
@@ -48,7 +50,7 @@ def build_system(context: Context) -> System:
         initial=initial,
         dose_values=doses,
         covariates=covariates,
-        scales=scales,
+        scales={list(names.parameters).index(name): scale for name, scale in scales.items()},
         zeroed=(),
         sd_lines=sd_lines,
         terms=names.terms,
@@ -126,7 +128,7 @@ def check_no_circle(states: Sequence[State], initial: dict[int, Expr]) -> None:
 
 def _covariates(
     statements: Sequence[Statement], names: Names, initial: dict[int, Expr]
-) -> tuple[dict[str, Statement], dict[int, Transform]]:
+) -> tuple[dict[str, Statement], dict[str, Transform]]:
     """The covariate lines and their scales. An initial state that has one becomes a parameter."""
     states, covariates, scales = list(names.states.values()), {}, {}
     for line in statements:
@@ -149,22 +151,25 @@ def _covariates(
             else:
                 name = f"{state.name}(t0)"
                 initial[i] = names.parameter(name)
-        if ("column", name) in names.knowns:
-            raise line.left.error(
-                f"The data has a column {name!r}, so {name} is known and no parameter. To estimate "
-                "it, drop or rename the column; else drop this line."
-            )
-        if name not in names.parameters:
-            raise line.left.error(
-                f"A covariate line needs a parameter on its left, and {name!r} is none. "
-                f"{choices(name, names.parameters, 'parameters')} For a rate, write d({name})."
-            )
-        if not line.terms:
-            raise line.right.error("No term is left. To set a parameter to 0, use `fixed`.")
         covariates[name] = line
         if scale is not IDENTITY:
-            scales[list(names.parameters).index(name)] = scale
+            scales[name] = scale
     return covariates, scales
+
+
+def _check_covariate(name: str, line: Statement, names: Names) -> None:
+    if ("column", name) in names.knowns:
+        raise line.left.error(
+            f"The data has a column {name!r}, so {name} is known and no parameter. To estimate "
+            "it, drop or rename the column; else drop this line."
+        )
+    if name not in names.parameters:
+        raise line.left.error(
+            f"A covariate line needs a parameter on its left, and {name!r} is none. "
+            f"{choices(name, names.parameters, 'parameters')} For a rate, write d({name})."
+        )
+    if not line.terms:
+        raise line.right.error("No term is left. To set a parameter to 0, use `fixed`.")
 
 
 def _check_varying(line: Statement, statements: Sequence[Statement], context: Context) -> None:

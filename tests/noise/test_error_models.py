@@ -181,3 +181,36 @@ def test_a_prior_determines_what_the_data_cannot_and_says_so(process, tmp_path):
     assert "Posterior mode" in text and "lognormal(0.5, 0.1)" in text
     with pytest.raises(odf.FitError, match="priors"):
         odf.anova(net, fit)
+
+
+@pytest.mark.parametrize("seed", [16, 20, 35])
+def test_heavy_tails_end_on_the_highest_peak(seed):
+    t = np.linspace(0.5, 12, 20)
+    mean = 100 * np.exp(-0.35 * t)
+    y = mean + np.hypot(1, 0.1 * mean) * np.random.default_rng(seed).normal(size=20)
+    fit = odf.ode(DECAY, {"t": t, "X": y}, t0=0, noise="t").fit()
+
+    def cost(x):
+        return -stats.t.logpdf(y, 0.5 + x[3] ** 2, x[1] * np.exp(-x[0] * t), abs(x[2])).sum()
+
+    starts = [(0.32, 88, 1, 1), (0.35, 100, 1, 1), (0.38, 112, 1, 1)]
+    assert fit.llf > -min(optimize.minimize(cost, start).fun for start in starts) - 1e-3
+
+
+def test_the_profile_of_what_only_a_prior_tells_is_that_prior():
+    table, priors = {"t": T[::30], "X": sample("t")[::30]}, {"death": "lognormal(0.5, 0.25)"}
+    fit = odf.ode("d(X) = (birth - death)*X", table, priors=priors).fit()
+    interval = stats.lognorm(0.25, scale=0.5).interval(0.95)
+    assert_allclose(fit.profile("death").conf_int().iloc[0], interval, rtol=1e-3)
+    assert_allclose(fit.profile("2*death").conf_int().iloc[0] / 2, interval, rtol=2e-3)
+    assert_allclose(fit.profile("X(t0)").conf_int(), fit.conf_int().loc[["X(t0)"]], rtol=2e-3)
+
+
+@pytest.mark.parametrize("deviation", [0.0005, 0.02])
+def test_a_prior_that_the_data_contradicts_is_named(deviation):
+    def codes(centre):
+        priors = {"k": f"normal({centre}, {deviation})"}
+        return set(model("t", sample("t"), priors=priors).fit().cautions["code"])
+
+    assert "prior_conflict" not in codes(0.3)
+    assert codes(0.38) & {"prior_conflict", "prior_only"} == {"prior_conflict"}

@@ -294,3 +294,20 @@ def test_what_would_be_wrong_is_refused(fit, call):
 @pytest.mark.parametrize("study", ["noisy", "outbreak"])
 def test_the_studies_intervals_cover_more_often_than_not(study):
     assert studies.run(study, 3).filter(regex="^(?!.*without)").min() > 50
+
+
+def test_a_gap_after_t0_that_moves_an_estimate_gets_a_caution():
+    formula, params = "d(X) = -k*(X - 5)", {"k": 0.3}
+    made = pd.concat(
+        odf.simulate(
+            formula, params, {"X": 20}, range(12), sigma=0.3, process={"X": 1}, seed=g
+        ).assign(g=g)
+        for g in range(6)
+    )
+    first, near, far = (
+        odf.ode(formula, made, groups="g", process=True, t0=t0).fit() for t0 in (0, -0.1, -5)
+    )
+    moved = (far.params["k"] - first.params["k"]) / far.bse["k"]
+    text = far.cautions.set_index("code").loc["early_start", "text"]
+    assert float(text.split("about ")[1].split()[0]) == pytest.approx(moved, rel=0.25)
+    assert "early_start" not in {*first.cautions["code"], *near.cautions["code"]}

@@ -331,3 +331,24 @@ def test_bad_input_is_named(formula, arguments, words):
 def test_what_cannot_take_random_effects_says_so(fit, call):
     with pytest.raises(odf.OdeformulaError, match="random effects"):
         call(fit.model)
+
+
+def test_starts_that_hold_at_different_times_get_a_caution():
+    trees = odf.datasets.load("orange")
+    late = trees[(trees["Tree"] > 2) | (trees["age"] > 200)]
+    formula = "d(circumference) = r*circumference*(1 - circumference/K); circumference(t0) ~ 1"
+
+    def codes(table, **more):
+        return set(
+            odf.ode(formula, table, time="age", groups="Tree", **more).fit().cautions["code"]
+        )
+
+    assert "uneven_starts" in codes(late)
+    assert "uneven_starts" not in codes(trees) | codes(late, t0=0) | codes(late, t0="first")
+
+
+def test_an_estimate_on_its_bound_is_no_fault_of_the_approximation():
+    formula = "d(circumference) = r; r ~ 1 + (1 | Tree); circumference(t0) ~ 1"
+    bounds = {"circumference(t0)~Intercept": (45, None)}
+    fit = odf.ode(formula, odf.datasets.load("orange"), time="age", bounds=bounds).fit()
+    assert {"on_bound", "approximate_likelihood"} & set(fit.cautions["code"]) == {"on_bound"}

@@ -124,3 +124,111 @@ def test_a_bad_row_is_named_with_its_subject(change, words):
     data.loc[2, list(change)] = list(change.values())
     with pytest.raises(odf.DataError, match=f"row 2 .group ID = b.*{words}"):
         odf.ode(BOLUS, data, events=True)
+
+
+def test_a_steady_state_has_the_covariates_of_its_own_row():
+    data = table(*((t, 10, 1, 1, 6) for t in (0, 50, 100))).assign(INH=[0, 1, 0])
+    peaks = curve(data, "d(A) = -k*(1 + INH)*A; DV = A", k=0.1)
+    assert_allclose(peaks, 10 / (1 - np.exp(-0.6 * (1 + data["INH"]))), rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("lines", "initial"),
+    [
+        ("d(R) = 0.1*R*(1 - R/100) - k*A*R/250", {"R": 0.01}),  # 0 is an unstable root
+        ("d(R) = 0.1*R*(1 - R/100) - k*A*R/250", {"R": 0}),  # which this one cannot leave
+        ("d(R) = 0.1*R*(1 - R*1e6) - k*A*R/250", {"R": 4e-7}),  # tiny beside A
+        ("d(R) = 0.2*B - k*A*R/50; d(B) = k*A*R/50 - 0.2*B", {"R": 7}),  # a conserved sum
+    ],
+)
+def test_a_steady_state_is_the_one_that_repeated_doses_reach(lines, initial):
+    formula = f"d(A) = -k*A; {lines}"
+    steady, unrolled = (
+        odf.simulate(formula, {"k": 0.05}, initial, table(dose, (5,)), events=True)["R"].iloc[-1]
+        for dose in ((0, 100, 1, 1, 10), (-2000, 100, 1, 0, 10, 200))
+    )
+    assert steady == pytest.approx(unrolled, rel=1e-5, abs=0)
+
+
+def test_the_slopes_of_a_steady_state_keep_a_conserved_sum():
+    formula = "d(A) = -k*A; d(R) = off*B - A*R/50; d(B) = A*R/50 - off*B; DV = B"
+    data = table((0, 10, 1, 1, 6), (1,), (4,), (5,), (6,)).assign(DV=[0, 1, 1, 1, 1])
+    problem = odf.ode(formula, data, events=True, initial={"R": "total"})._study.problem
+    point = np.array([[0.2, 0.3, 7.0]])
+    slopes = observe(problem, solve(problem, point, True))[1]
+    for j, nudge in enumerate(1e-3 * np.eye(3)):
+        up, down = (observe(problem, solve(problem, point + way * nudge))[0] for way in (1, -1))
+        assert_allclose(slopes[..., j], (up - down) / 2e-3, rtol=1e-3)
+
+
+def test_there_is_no_steady_state_of_growth_or_of_rates_that_change():
+    data = table((0, 10, 1, 1, 6), (1,))
+    with pytest.raises(odf.FitError, match="steady state"):
+        odf.simulate("d(A) = -k*A; d(R) = R*(1 - A/100)", {"k": 1}, {"R": 1}, data, events=True)
+    for rate in ("-k*(2 + sin(t))*A", "-k*(1 + (t > 3))*A"):
+        with pytest.raises(odf.DataError, match=r"do not depend on the time. Use ADDL"):
+            curve(data, f"d(A) = {rate}; DV = A", k=1)
+
+
+def test_a_reset_refuses_a_start_that_changes():
+    data = table((0,), (1,), (2, 0, 3), (3,)).assign(BASE=[5, 5, 9, 9], A=1.0)
+    with pytest.raises(odf.DataError, match="'BASE' sets the states after a reset"):
+        odf.ode("d(A) = -k*A", data, events=True, initial={"A": "BASE"})
+
+
+def test_an_added_dose_comes_after_a_sample_that_follows_another_dose():
+    data = table((0, 10, 1, 0, 6, 3), (6, 1, 1), (6,), (7,))
+    trough = 10 * np.exp(-1.2) + 1
+    assert_allclose(curve(data)[2:], [trough, (trough + 10) * np.exp(-0.2)], rtol=1e-8)
+
+
+def test_a_subset_keeps_the_doses_that_act_on_its_rows():
+    data, formula = odf.datasets.load("phenobarbital"), BOLUS
+    out = data["TIME"].between(24, 48) | (data["TIME"] == 0)
+    with pytest.warns(odf.OdeformulaWarning, match="they stay in the model"):
+        fit = odf.ode(formula, data, events=True, subset=~out).fit()
+    assert_allclose(
+        fit.params, odf.ode(formula, data.assign(MDV=1 * out), events=True).fit().params
+    )
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_subset_drops_the_doses_before_a_reset():
+    data = table((0, 9, 1), (1,), (2,), (0, 5, 4), (1,), (2,), (3,))
+    data = data.assign(DV=[0, 7, 6, 0, 4.1, 3.3, 2.8])
+    fit = odf.ode(BOLUS, data, events=True, subset=data.index > 2).fit()
+    assert_allclose(fit.params, odf.ode(BOLUS, data[3:], events=True).fit().params)
+
+
+def test_what_nonmem_reads_otherwise_is_refused():
+    data = table((0, 5, 1), (1,), (2, 5, 1), (3,)).assign(DV=[0, 4, 0, 7])
+    clock = pd.to_timedelta(8 + data["TIME"], unit="h")
+    for code, more in (("II", {"ADDL": [1, 0, 0, 0]}), ("RATE", {}), ("DUR", {})):
+        with pytest.raises(odf.DataError, match=f"{code} 2 has no unit"):
+            odf.ode(BOLUS, data.assign(TIME=clock, **{code: [2, 0, 0, 0]}, **more), events=True)
+    with pytest.raises(odf.DataError, match=r"row 2.*only the time of day"):
+        odf.ode(BOLUS, data.assign(TIME=clock, DATE=["1/5", "1/5", "1/6", "1/6"]), events=True)
+    data.insert(0, "C", [".", "C", ".", "."])
+    with pytest.raises(odf.DataError, match=r"row 1.*IGNORE=C"):
+        odf.ode(BOLUS, data, events=True)
+
+
+@pytest.mark.parametrize(
+    ("change", "code"),
+    [({"CMT": [1, 1, 2, 1, 1]}, "several_compartments"), ({"DV": 3}, "value_on_dose")],
+)
+def test_cells_that_are_passed_over_get_a_caution(change, code):
+    data = table((0, 5, 1), (1,), (2,), (3,), (4,)).assign(DV=[0, 4.1, 3.3, 2.8, 2.2], CMT=1)
+    assert code not in set(odf.ode(BOLUS, data, events=True).fit().cautions["code"])
+    assert code in set(odf.ode(BOLUS, data.assign(**change), events=True).fit().cautions["code"])
+
+
+def test_a_lag_and_a_fraction_take_covariate_lines():
+    one = table((0, 10, 1), *((t,) for t in np.arange(0.25, 6, 0.25)))
+    data = pd.concat([one.assign(ID=fed, fed=fed) for fed in (0, 1)], ignore_index=True)
+    since = (data["TIME"] - 0.4 - 0.5 * data["fed"]).clip(0)
+    data["DV"] = 8 * 0.6 ** data["fed"] * 2 * (np.exp(-since) - np.exp(-2 * since))
+    formula = "d(gut) = -2*gut; d(A) = 2*gut - A; DV = A; log(F) ~ fed; lag ~ fed"
+    events = {"lag": {"gut": "lag"}, "fraction": {"gut": "F"}}
+    fit = odf.ode(formula, data, events=events, sigma=0.01).fit()
+    assert_allclose(fit.params, [np.log(0.8), np.log(0.6), 0.4, 0.5], rtol=1e-4)

@@ -26,6 +26,7 @@ from .multistart import MOST_STARTS, Trials, multistart
 from .noise_errors import coupled
 from .objective import ROUGH, Shooting
 from .optimiser import UNSOLVABLE, Rule
+from .peaks import is_rugged, reweighted_starts
 from .sandwich import SANDWICHES, sandwiched
 from .search import STEPS, Search
 from .starts import direct_guess, random_starts, steady_start
@@ -128,7 +129,20 @@ class _Fitter:
             parts = (take_each([f], fits, objective, best, known) for f in np.flatnonzero(doubtful))
             found = [self._searched(a, b, c, start is not None) for a, b, c in parts]
             best = put(best, doubtful, join(found), fits)
+        searches = not (local and start is not None) and self.options.starts != 1
+        if searches and (rugged := is_rugged(problem, best)).any():
+            parts = (take_each([f], fits, objective, best) for f in np.flatnonzero(rugged))
+            best = put(best, rugged, join([self._highest(a, b) for a, b in parts]), fits)
         return judging.with_switched_labels(objective, best)
+
+    def _highest(self, objective: Shooting, first: Estimates) -> Estimates:
+        """The best peak of a single fit with heavy tails."""
+        problem = objective.problem
+        starts = reweighted_starts(problem, first, self.options.seed)
+        fits = join([first, self.finished(take(objective, [0] * len(starts), 1), starts)])
+        best = judging.best_of(problem, fits, _no_trials(problem), True)
+        old, new = (1 if f.optima[0] is None else len(f.optima[0].unknowns) for f in (first, best))
+        return first if (best.unknowns == first.unknowns).all() and old >= new else best
 
     def _completed(self, problem: Problem, start: Array) -> Array:
         """A start that names only some unknowns, with the others at their best while it holds."""

@@ -271,6 +271,9 @@ def quadrature_shifts(problem: Problem, unknowns: Array, noise: Array) -> Array 
         Integrating.near(problem, unknowns, noise, deviations), nodes=_CHECKED_NODES
     )
     point = objective.evaluate(objective.vector(unknowns, noise, problem.effects.covariance))
-    space, matrix = objective.space, inverse_at(objective, point, False).matrix
+    space = objective.space
+    held = (unknowns <= problem.lower) | (unknowns >= problem.upper)
+    objective = replace(objective, problem=objective.problem.holding(held, unknowns))
+    matrix = inverse_at(objective, point, False).matrix
     gradient = point.gradient + (space.priors.terms(point.unknowns)[1] if space.priors else 0)
     return np.asarray(-matrix[0] @ gradient[0])[: problem.shared]

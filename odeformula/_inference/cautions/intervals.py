@@ -39,20 +39,23 @@ def _shares(fitted: Fitted) -> Array:
     if not len(places):
         return found
     # The others follow as the covariance says, which is the profile's path if it is straight.
-    moves = estimates.covariance.columns(places) / fitted.errors[0, places, None] * critical
+    moves = estimates.covariance.columns(places) / fitted.errors[0, places, None] ** 2
+    moves, degrees = moves * fitted.reaches(0.05)[0, places, None], fitted.degrees_by_unknown[0]
     ends = (estimates.unknowns + np.concatenate([-moves, moves])).clip(problem.lower, problem.upper)
     held = np.arange(problem.unknowns) == np.tile(places, 2)[:, None]
     inside = ((ends > problem.lower) & (ends < problem.upper))[held]
     stack, noise = problem.pick([0] * len(ends)), np.repeat(estimates.noise, len(ends), axis=0)
     means = solved_means(stack, ends, _RTOL, _STEPS)[0]
     llf = likelihood.log_likelihood(weighted_at(stack, ends), means, noise)
-    taus = tau(fitted, llf - stack.penalty(ends)) / critical
+    taus = tau(fitted, llf - stack.penalty(ends), degrees[held.argmax(axis=1)]) / critical
     # That is an upper limit. Where it is high the path may only be bent, so those are refitted.
     if (bent := inside & ~(taus < 1.1)).any():
         some = stack.holding(held, ends).pick(bent)
         starts = np.where(held | np.isfinite(taus)[:, None], ends, estimates.unknowns)[bent]
         best = refit(some, starts, noise[bent], None, _REFIT)
-        again = tau(fitted, log_posterior(some, best)) / critical
+        again = (
+            tau(fitted, log_posterior(some, best), degrees[held[bent].argmax(axis=1)]) / critical
+        )
         taus[bent] = np.where(best.at_optimum | (again < _LEVEL), again, np.nan)
     found[:, places] = np.where(inside, taus, np.nan).reshape(2, -1)
     return found

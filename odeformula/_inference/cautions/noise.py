@@ -6,9 +6,13 @@ import numpy as np
 
 from ..._errors import Caution, listed
 from ..._estimators.iterative.noise_errors import at_limit
+from ..._solver.solve import solve
+from ..._types import Array
 from ..fitted import Fitted
 
-_UNCHANGED = 0.95  # of a prior's standard deviation
+_UNCHANGED, _UNMOVED = 0.95, 0.5  # of a prior's standard deviation: an error, and a move
+_CONFLICT, _LEAST = 2.8, 0.01  # p = 0.005; and the least share of v₀ that the errors can show
+_NUDGE, _SHIFTED = 0.01, 0.5  # standard errors: with such a bias a 95% interval covers 92%
 
 
 def at_zero(fitted: Fitted) -> list[Caution]:
@@ -30,13 +34,55 @@ def at_zero(fitted: Fitted) -> list[Caution]:
     return [Caution("variance_at_zero", names, text)] if names else []
 
 
-def only_prior(fitted: Fitted) -> list[Caution]:
+def on_priors(fitted: Fitted) -> list[Caution]:
+    """With a variance v₀ before and v after, the data moves an estimate by about √(v₀ − v)."""
     if (priors := fitted.problem.priors) is None:
         return []
-    shares = fitted.errors[0] * np.sqrt(priors.terms(fitted.estimates.unknowns)[2][0])
-    names = [name for name, share in zip(fitted.names, shares) if share > _UNCHANGED]
+    _, gradient, precisions = priors.terms(fitted.estimates.unknowns)
+    shares, moved = fitted.errors[0] * np.sqrt(precisions[0]), np.abs(gradient / precisions**0.5)[0]
+    at_odds = moved > _CONFLICT * np.sqrt(np.maximum(1 - shares**2, _LEAST))
+    at_odds &= fitted.estimates.converged[0] & ~fitted.on_bound
+    names, notes = np.array(fitted.names), []
+    if same := names[(shares > _UNCHANGED) & (moved < _UNMOVED) & ~at_odds].tolist():
+        text = (
+            f"The data added nothing to the prior of {listed(same)}: that standard error is the "
+            "prior's, and so is its share in the others."
+        )
+        notes.append(Caution("prior_only", same, text))
+    if apart := names[at_odds].tolist():
+        text = (
+            f"The data conflicts with the prior of {listed(apart)}, and the estimate is a "
+            "compromise. Check that prior and its unit, or fit without it."
+        )
+        notes.append(Caution("prior_conflict", apart, text))
+    return notes
+
+
+def early_start(fitted: Fitted) -> list[Caution]:
+    """A flat prior on the states at t0 weighs the likelihood by 1/det Φ, up to the first value."""
+    problem, estimates, free = fitted.problem, fitted.estimates, list(fitted.system.free)
+    if not (problem.process and free and problem.shared and estimates.converged[0]):
+        return []
+    seen, series = problem.measured.any(axis=2), np.arange(problem.series)
+    first = seen.argmax(axis=1)
+    if not (late := seen.any(axis=1) & (problem.times[series, first] > problem.t0)).any():
+        return []
+
+    def log_volume(step: Array) -> float:
+        unknowns = estimates.unknowns.copy()
+        unknowns[0, : problem.shared] += step
+        path = solve(problem.head(int(first.max()) + 1), unknowns, True)
+        assert path.slopes is not None
+        transitions = path.by_row(path.slopes)[series, first][late][:, free, -len(free) :]
+        return float(np.linalg.slogdet(transitions)[1].sum())
+
+    errors = fitted.errors[0, : problem.shared]
+    moves = _NUDGE * estimates.covariance.shared[0] / errors[:, None]
+    shifts = np.abs([log_volume(move) - log_volume(-move) for move in moves]) / (2 * _NUDGE)
+    names = np.array(fitted.names)[: problem.shared][shifts > _SHIFTED].tolist()
     text = (
-        f"The data added nothing to the prior of {listed(names)}: that interval is the prior's, "
-        "and so is its share in the others."
+        "The unknown initial states are integrated out at t0, which is before a series' first "
+        f"value, and that moves {listed(names)} by about {np.nanmax(shifts):.1f} standard errors. "
+        'Drop the blank rows that come first, and pass t0="first"; or give them in `initial`.'
     )
-    return [Caution("prior_only", names, text)] if names else []
+    return [Caution("early_start", names, text)] if names else []

@@ -59,6 +59,10 @@ class Family:
         """The family as it is for a state whose left side has this scale."""
         return self
 
+    def is_rugged(self, noise: Array) -> Array:
+        """Whether the likelihood may have a peak for each set of points that a curve can follow."""
+        return np.zeros(np.shape(noise[0]), dtype=bool)
+
     def describe(self, observed: str) -> str:
         return self.name
 

@@ -9,6 +9,8 @@ from ..._types import Array
 from ..transforms import IDENTITY, Transform
 from .base import Family, Parameter
 
+_HEAVY = 4.0  # degrees of freedom
+
 
 class Student(Family):
     # At the upper limit of the degrees of freedom, the noise is normal for every purpose.
@@ -19,6 +21,9 @@ class Student(Family):
 
     def for_left_side(self, scale: Transform) -> Family:
         return Student(scale)
+
+    def is_rugged(self, noise: Array) -> Array:
+        return np.asarray(noise[1] < _HEAVY)
 
     def describe(self, observed: str) -> str:
         return f"Student's t on {self.scale.label(observed)}"
