@@ -50,7 +50,8 @@ def test_a_new_family_gives_the_gamma_regression(monkeypatch, tmp_path):
     glm = smf.glm("X ~ t", data, family=sm.families.Gamma(sm.families.links.Log())).fit(
         scale=1 / shape
     )
-    assert_allclose([-fit.params["k"], fit.bse["k"]], [glm.params["t"], glm.bse["t"]], rtol=1e-4)
+    error = glm.bse["t"] * np.sqrt(glm.nobs / glm.df_resid)
+    assert_allclose([-fit.params["k"], fit.bse["k"]], [glm.params["t"], error], rtol=1e-4)
     assert shape == pytest.approx(stats.gamma.fit(data["X"] / mean, floc=0)[0], rel=1e-3)
     assert fit.llf == pytest.approx(glm.llf) and not fit.notes
     assert fit.bootstrap(100, seed=1).bse["k"] == pytest.approx(fit.bse["k"], rel=0.25)

@@ -88,12 +88,28 @@ def _sheet(study: Study, times: Any) -> Sheet | None:
     if times is None:
         return None
     if _is_table(times):
-        frame = with_index_as_columns(as_table(times))
+        frame = _respelt(study, with_index_as_columns(as_table(times)))
     else:
         frame = pd.DataFrame(
             {study.clock.column: study.clock.convert(times, "the times to predict")}
         )
     return with_levels(Sheet(frame, "the table of times"), study.system.context.expanded)
+
+
+def _respelt(study: Study, frame: pd.DataFrame) -> pd.DataFrame:
+    """With the formula's columns in its own letter case."""
+    system, context = study.system, study.system.context
+    written = {name for line in system.statements for x in line.nodes() for name in x.names()}
+    columns = {*study.sheet.frame, *context.inputs}
+    taken = {*columns, *written, *(q.name for q in system.quantities)}
+    taken.add(time_column(Sheet(frame, "the table of times"), study.clock))
+    wanted = (written & columns) - {
+        *frame,
+        study.clock.column,
+        *(q.name for q in system.quantities),
+    }
+    found = {match_name(name, frame.columns, taken): name for name in wanted}
+    return frame.rename(columns={theirs: name for theirs, name in found.items() if theirs})
 
 
 def _own_rows(study: Study) -> Timeline:

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from .._views.document import Document
 
 _LATE = 2.5  # usual steps between rows, from a known initial state to its first measurement
+_UNEVEN = 30.0  # the weights' mean over their harmonic mean
 _UNTESTED = (
     *("bse", "tvalues", "pvalues", "conf_int", "cov_params", "t_test", "wald_test", "f_test"),
     *("get_prediction", "llf", "aic", "bic", "derive", "profile", "bootstrap", "save", "report"),
@@ -48,6 +49,15 @@ def _notes(fitted: Fitted) -> list[str]:
             "the integrals cannot follow it until then, so the initial states and the curves may "
             "be far off. Start each series where every state is measured."
         )
+    if problem.weights is not None:
+        weights = np.where(problem.measured, problem.weights, np.nan)
+        spread = np.nanmean(weights, axis=(0, 1)) * np.nanmean(1 / weights, axis=(0, 1))
+        if names := [q.name for q, x in zip(problem.system.observed, spread) if x > _UNEVEN]:
+            notes.append(
+                f"The weights of {listed(names)} are very uneven. The integrals carry a noisy "
+                "row's error into all later rows, whatever its weight, so the coefficients may be "
+                "far off. Drop such rows, or use select()."
+            )
     if not fitted.has_curve:
         notes.append(
             "The equations cannot be solved to the end at these coefficients. Raise `alpha`."

@@ -34,18 +34,24 @@ _MORE_STARTS = " Series from other starts would help."
 _ALIKE = 4.0  # of the criterion: odds of about 7 to 1
 
 
+def _spelling(term: str) -> tuple[str, ...]:
+    """The same for x:y and y:x."""
+    state, _, factors = term.replace(" ", "").replace("^", "**").rpartition("~")
+    return state, *sorted(factors.split(":"))
+
+
 def _kept(system: System, keep: Any) -> Mask:
     """From bare names, which hold in every equation; coefficients' names; or lists by state."""
     if isinstance(keep, Mapping):
         keep = [f"{state}~{term}" for state, terms in keep.items() for term in np.ravel(terms)]
-    meanings: dict[str, list[str]] = {}
+    meanings: dict[tuple[str, ...], list[str]] = {}
     for state, terms in system.terms.items():
         for term, (name, _) in terms.items():
-            for key in (term, f"{state}~{term}"):
-                meanings.setdefault(key.replace(" ", ""), []).append(name)
+            for written in (term, f"{state}~{term}"):
+                meanings.setdefault(_spelling(written), []).append(name)
     names = []
     for text in [] if keep is None else map(str, np.ravel(keep)):
-        if (key := text.replace(" ", "").replace("^", "**")) not in meanings:
+        if (key := _spelling(text)) not in meanings:
             raise FormulaError(
                 f"`keep` names {text!r}, which is no term. "
                 f"{choices(text, system.parameters, 'terms')}"

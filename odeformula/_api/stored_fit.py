@@ -21,7 +21,7 @@ from .._inference.fitted import Fitted
 from .._observations.study import assemble
 from .arguments import make_request
 from .stored_estimates import check_errors, decode_estimates, encode_estimates
-from .stored_format_1 import check_estimates, formula_of_format_1, from_format_1
+from .stored_format_1 import check_estimates, formula_of_format_1, from_format_1, inputs_of_format_1
 
 FORMAT = 2
 _KIND = "odeformula fit"
@@ -129,6 +129,10 @@ def _restore(stored: dict[str, Any]) -> Fitted:
         raise DataError(f"it has an unknown key, {min(unknown)!r}")
     given["t0"] = decode_cell(given.get("t0"))
     given |= {name: decode_table(table) for name, table in tables.items()}
+    if old and "inputs" in tables:
+        given["inputs"] = inputs_of_format_1(
+            given["inputs"], given["time"], given.get("groups", [])
+        )
     study = assemble(
         make_request(formula_of_format_1(stored) if old else stored["formula"], **given)
     )

@@ -6,6 +6,7 @@ import re
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._errors import DataError
 from .._estimators import likelihood
@@ -15,6 +16,7 @@ from .._inference.fitted import Fitted
 from .._observations.study import Study
 from .._solver.solve import Guide, observe, solve, solved_means
 from .._stacks import take_each
+from .._system.names import match_name
 from .stored_estimates import decode_noise, in_order, noisy_names
 
 # Standard errors by which a stored curve may miss ours. That release's solvers were less exact,
@@ -29,6 +31,14 @@ def formula_of_format_1(stored: dict[str, Any]) -> str:
     if "dt" not in results["params"]:
         return stored["formula"]  # type: ignore[no-any-return]
     return re.sub(r"/\s*dt\b(?!\s*(=(?!=)|~))", "/(dt)", stored["formula"])
+
+
+def inputs_of_format_1(inputs: pd.DataFrame, time: str, groups: list[str]) -> pd.DataFrame:
+    """There, a column such as T was passed over beside the time t. A new name keeps it so."""
+    keys = {match_name(name, inputs.columns) for name in (time, *groups)}
+    folded = {key.casefold() for key in keys if key}
+    shadowed = [c for c in inputs if c not in keys and c.casefold() in folded]
+    return inputs.rename(columns={column: f"{column} (unused)" for column in shadowed})
 
 
 def from_format_1(stored: dict[str, Any], study: Study) -> dict[str, Any]:

@@ -159,8 +159,7 @@ class Fitted:
     @cached_property
     def degrees(self) -> Array:
         """Of the t distribution (F,) for intervals; infinite where no σ was estimated."""
-        noise = self.problem.noise
-        degrees = self.df_resid if (noise.estimated & noise.gaussian).any() else np.inf
+        degrees = self.df_resid if self.problem.estimates_spread else np.inf
         if self.sandwich or self.problem.effects:  # as in statsmodels
             degrees = np.inf
         if self.estimates.clustered.any():

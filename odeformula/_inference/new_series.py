@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import DataError, listed
-from .._observations.columns import Sheet
+from .._observations.columns import Sheet, column_for
 from .._observations.events import event_columns
 from .._observations.inputs import time_column
 from .._observations.problem import Problem
@@ -32,7 +32,7 @@ def _has_events(study: Study, sheet: Sheet) -> bool:
 
 def _matches(keys: dict[str, pd.Index], sheet: Sheet) -> Array:
     """Each row's place among those with these labels; −1 for none, or if a column is missing."""
-    columns = [match_name(column, sheet.frame.columns) for column in keys]
+    columns = [column_for(column, sheet.frame) for column in keys]
     if None in columns or not keys:
         return np.full(len(sheet.frame), -1 if keys else 0)
     known = {key: i for i, key in enumerate(zip(*map(as_read, keys.values())))}
@@ -44,7 +44,7 @@ def _matches(keys: dict[str, pd.Index], sheet: Sheet) -> Array:
 def has_new_series(study: Study, sheet: Sheet) -> bool:
     """Whether a table of times asks for more than the fit's own series as they were."""
     first = study.sheet.frame.iloc[study.rows[:, 0]]
-    keys = {c: k for c, k in study.groups.keys.items() if match_name(c, sheet.frame.columns)}
+    keys = {c: k for c, k in study.groups.keys.items() if column_for(c, sheet.frame)}
     if _has_events(study, sheet) or (keys and (_matches(keys, sheet) < 0).any()):
         return True
     rows, series = study.groups.assign(study.groups.labelling(sheet))
@@ -117,8 +117,10 @@ def _completed(old: Study, sheet: Sheet) -> tuple[pd.DataFrame, tuple[str, ...]]
     """The table with every column that the formula reads, and those that tell its series apart."""
     table, first = sheet.frame.copy(), old.sheet.frame.iloc[old.rows[:, 0]]
     sources, covariates = _matches(old.groups.keys, sheet), _covariates(old)
-    labels = [match_name(c, table.columns) for c in (*old.groups.columns, *old.subjects.columns)]
+    labels = [column_for(c, table) for c in (*old.groups.columns, *old.subjects.columns)]
     keys = [name for name in (*labels, *covariates) if name and name in table]
+    if set(keys) - set(covariates) or _has_events(old, sheet):
+        _check_constant(sheet, [c for c in keys if c in labels], keys)
     for name in (*covariates, *old.subjects.columns):
         if name in keys or (name in old.subjects.columns and match_name(name, keys)):
             continue
@@ -134,6 +136,17 @@ def _completed(old: Study, sheet: Sheet) -> tuple[pd.DataFrame, tuple[str, ...]]
         if known.kind == "column" and known.name not in table:
             table[known.name] = 1.0  # until the fit's own is put in its place
     return table, tuple(dict.fromkeys(keys))
+
+
+def _check_constant(sheet: Sheet, labels: list[str], columns: list[str]) -> None:
+    """Rows with the same labels are one series, which a covariate must not split."""
+    series = list(zip(*(as_read(sheet.frame[c]) for c in labels))) or [()] * len(sheet.frame)
+    fault = "the covariate changes inside a series, to {}"
+    mend = "In the fit it had one value a series. Give it one here, or predict for each in turn."
+    for column in columns:
+        first: dict[object, str] = {}
+        pairs = zip(series, as_read(sheet.frame[column]))
+        sheet.refuse(np.array([first.setdefault(s, x) != x for s, x in pairs]), column, fault, mend)
 
 
 def _inherited(

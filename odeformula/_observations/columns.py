@@ -165,3 +165,8 @@ def with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
 
 def time_columns(columns: Iterable[str], states: Sequence[str]) -> list[str]:
     return [c for c in columns if (c == "t" or c.casefold() == "time") and c not in states]
+
+
+def column_for(name: str, table: pd.DataFrame) -> str | None:
+    """A group's or a covariate's column in another table, where `t` is no temperature `T`."""
+    return match_name(name, table.columns, ("t",))

@@ -34,15 +34,17 @@ class Timeline:
 
 def time_column(sheet: Sheet, clock: Clock) -> str:
     """A side table's time column: named as the data's is, or else `time` or `t`."""
-    names = [clock.column.casefold(), "time", "t"]
+    if clock.column in sheet.frame:
+        return clock.column
     present = {column.casefold() for column in sheet.frame}
-    name = clock.column if names[0] in present else next((n for n in names if n in present), None)
-    return sheet.find(name or clock.column, "The time")
+    names = [name for name in (clock.column.casefold(), "time") if name != "t"] + ["t"]
+    name = next((name for name in names if name in present), clock.column)
+    return sheet.find(clock.column if name == clock.column.casefold() else name, "The time")
 
 
 def input_columns(sheet: Sheet, clock: Clock, groups: Groups) -> tuple[str, ...]:
-    keys = {name.casefold() for name in (time_column(sheet, clock), *groups.columns)}
-    return tuple(column for column in sheet.frame if column.casefold() not in keys)
+    keys = {time_column(sheet, clock), *groups.labelling(sheet).groups}
+    return tuple(column for column in sheet.frame if column not in keys)
 
 
 def read_input(

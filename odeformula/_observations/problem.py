@@ -162,6 +162,17 @@ class Problem(Stacked):
         own = own.reshape(self.fits, self.group * len(self.system.free))
         return np.concatenate([shared, own], axis=1)
 
+    @property
+    def estimates_spread(self) -> bool:
+        """Whether the residuals set the size of some continuous noise, so that intervals use t."""
+        system, families = self.system, self.noise.families
+        curve = (*system.rates, *system.initial.values(), *(q.expression for q in system.observed))
+        return any(x and not f.counts for x, f in zip(self.noise.estimated, families)) or any(
+            line.has(symbol) and not any(e.has(symbol) for e in curve)
+            for line in system.sd_lines.values()
+            for symbol in system.parameters.values()
+        )
+
     def pick(self, index: Mask) -> Problem:
         return take(self, index, self.fits)
 

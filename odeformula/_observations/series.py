@@ -77,11 +77,13 @@ class Groups:
 
     def labelling(self, sheet: Sheet) -> Sheet:
         """A table of inputs, doses or times, which now names a row's group by its own columns."""
-        return replace(sheet, groups=tuple(sheet.find(c, "`groups`") for c in self._within(sheet)))
+        return replace(sheet, groups=tuple(self._within(sheet).values()))
 
-    def _within(self, sheet: Sheet) -> list[str]:
-        lowered = {column.casefold() for column in sheet.frame}
-        return [column for column in self.columns if column.casefold() in lowered]
+    def _within(self, sheet: Sheet) -> dict[str, str]:
+        """The group columns that a table has, each with its spelling there."""
+        others = {column.casefold() for column in sheet.frame if column != "t"}
+        present = [c for c in self.columns if c in sheet.frame or c.casefold() in others]
+        return {column: sheet.find(column, "`groups`") for column in present}
 
     def assign(self, sheet: Sheet) -> tuple[Array, Array]:
         """Pairs of a row and a series, for a table from `labelling`.

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import DataError, warn
+from .._errors import DataError, listed, warn
+from .._language.statements import parse_formula
 from .._system.names import match_name
 from .._types import Mask
-from .columns import Sheet, with_index_as_columns
+from .columns import Sheet, column_for, with_index_as_columns
+from .context import find_time
 from .events import still_acting
 from .request import Request
 from .series import as_read
@@ -24,8 +26,8 @@ def with_subset(request: Request, subset: Any) -> Request:
     whole = with_index_as_columns(request.data)
     labels = request.groups or default_groups(request, Sheet(whole, "the data"))
     columns = [name for label in labels if (name := match_name(label, whole.columns))]
+    series = list(zip(*(as_read(whole[c]) for c in columns))) or [()] * len(mask)
     if request.events:
-        series = list(zip(*(as_read(whole[c]) for c in columns))) or [()] * len(mask)
         if (acting := still_acting(whole, series, mask)).any():
             warn(
                 f"`subset` leaves out {acting.sum()} dose(s) or reset(s) that act on the rows it "
@@ -33,17 +35,38 @@ def with_subset(request: Request, subset: Any) -> Request:
                 "table."
             )
         mask = mask | acting
+    if changing := _lost_changes(request, whole, series, mask):
+        warn(
+            f"`subset` leaves out rows at which {listed(changing)} changes, so the model misses "
+            "those changes. To leave out only the measurements, blank them."
+        )
     tables = {"data": request.data[mask]}
     for name in ("inputs", "doses"):
         if (table := getattr(request, name)) is None:
             continue
         side = with_index_as_columns(table)
-        shared = {c: theirs for c in columns if (theirs := match_name(c, side.columns))}
+        shared = {c: theirs for c in columns if (theirs := column_for(c, side))}
         keys = list(zip(*(as_read(whole[c]) for c in shared)))
         gone = set(keys) - {key for key, kept in zip(keys, mask) if kept}
         rows = zip(*(as_read(side[c]) for c in shared.values()))
         tables[name] = table[[key not in gone for key in rows]] if gone else table
     return replace(request, **tables)
+
+
+def _lost_changes(
+    request: Request, whole: pd.DataFrame, series: list[Any], kept: Mask
+) -> list[str]:
+    """The formula's columns that take a new value in a row that is left out, between kept ones."""
+    lines, time = parse_formula(request.formula), find_time(request, Sheet(whole, "the data"))
+    names = {name for line in lines for node in line.nodes() for name in node.names()}
+    names -= {time, *(line.name for line in lines)}
+    times = pd.to_numeric(whole[time], errors="coerce").to_numpy(float)
+    order, owners = np.argsort(times, kind="stable"), pd.factorize(pd.Series(series))[0]
+    table = whole[sorted(names & set(whole))].iloc[order].reset_index(drop=True)
+    held = table.where(pd.Series(kept[order]), axis=0).groupby(owners[order])
+    before, after = held.ffill(), held.bfill()
+    lost = before.notna() & after.notna() & table.notna() & (table != before)
+    return [name for name in table if lost[name].any()]
 
 
 def _mask(subset: Any, index: pd.Index) -> Mask:

@@ -214,3 +214,29 @@ def test_a_prior_that_the_data_contradicts_is_named(deviation):
 
     assert "prior_conflict" not in codes(0.3)
     assert codes(0.38) & {"prior_conflict", "prior_only"} == {"prior_conflict"}
+
+
+@pytest.mark.parametrize("prior", ["normal(0.005, 0.0005)", "lognormal(18, 0.1)"])
+def test_a_prior_in_another_unit_is_a_conflict(prior):
+    fit = odf.ode(DECAY, {"t": T[::10], "X": sample("t")[::10]}, priors={"k": prior}).fit()
+    assert {"prior_conflict", "prior_only"} & set(fit.cautions["code"]) == {"prior_conflict"}
+
+
+@pytest.mark.parametrize(
+    ("line", "noise", "spent"), [("", "t", 2), ("; sd(X) = s", None, 3), ("", "combined", 2)]
+)
+def test_a_short_record_gets_the_intervals_of_a_regression(line, noise, spent):
+    t = np.arange(8.0)
+    y = 5 + t + np.array([1, -1, -1, 1, 1, -1, -1, 1]) * np.linspace(1.1, 1, 8)
+    fit = odf.ode("d(X) = a" + line, {"t": t, "X": y}, noise=noise).fit()
+    error = sm.OLS(y, sm.add_constant(t)).fit().bse[1] * np.sqrt(6 / (8 - spent))
+    assert fit.bse["a"] == pytest.approx(error, rel=0.01 if noise != "combined" else 0.1)
+    reach = np.diff(fit.conf_int().loc["a"])[0] / 2
+    assert reach == pytest.approx(stats.t(8 - spent).ppf(0.975) * fit.bse["a"])
+
+
+def test_heavy_tails_on_a_short_record_get_a_caution():
+    t = np.arange(8.0)
+    y = 5 + t + np.array([0.01, -0.01, 2, 0, 0.01, -1.5, -0.01, 1])
+    fit = odf.ode("d(X) = a", {"t": t, "X": y}, noise="t").fit()
+    assert "heavy_tails" in set(fit.cautions["code"])

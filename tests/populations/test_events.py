@@ -1,5 +1,7 @@
 """Event tables, against NONMEM's curves, closed forms and SciPy."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -232,3 +234,13 @@ def test_a_lag_and_a_fraction_take_covariate_lines():
     events = {"lag": {"gut": "lag"}, "fraction": {"gut": "F"}}
     fit = odf.ode(formula, data, events=events, sigma=0.01).fit()
     assert_allclose(fit.params, [np.log(0.8), np.log(0.6), 0.4, 0.5], rtol=1e-4)
+
+
+def test_a_subset_that_loses_a_change_of_a_column_warns():
+    data = table((0, 9, 1), (1,), (2, 0, 2), (3,), (4,)).assign(U=[1, 1, 2, 2, 2], DV=5.0)
+    formula = "d(A) = -k*U*A; DV = A"
+    with pytest.warns(odf.OdeformulaWarning, match="rows at which 'U' changes"):
+        odf.ode(formula, data, events=True, subset=data["EVID"] != 2)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        odf.ode(formula, data, events=True, subset=data["TIME"] != 3)

@@ -89,3 +89,36 @@ def test_the_profile_of_a_point_is_that_of_the_model_which_starts_there():
         other.conf_int(),
         rtol=2e-3,
     )
+
+
+@pytest.fixture(scope="module")
+def warmed():
+    formula, true = "d(c) = -k*c; k ~ 0 + temp", {"k~temp": 0.01}
+    data = grouped(formula, true, well=[1, 2, 3], temp=[10, 20, 30])
+    return odf.ode(formula, data, groups="well", initial={"c": 1}).fit()
+
+
+@pytest.mark.parametrize("well", [1, "new"])
+def test_a_covariate_does_not_split_a_named_series(warmed, well):
+    with pytest.raises(odf.DataError, match=r"'temp', row 1.*changes inside a series"):
+        warmed.predict({"well": [well] * 2, "temp": [10, 30], "t": [0, 4]})
+
+
+def test_a_covariate_is_found_in_another_letter_case(warmed):
+    found = warmed.predict({"well": [1], "Temp": [40], "t": [2]})["c"][0]
+    assert found == pytest.approx(np.exp(-80 * warmed.params.iloc[0]))
+
+
+@pytest.mark.parametrize("groups", ["well", "T"])
+def test_a_temperature_called_t_is_not_the_time(groups):
+    formula = "d(c) = -k*T*c"
+    data = grouped(formula, {"k": 0.01}, well=[1, 2, 3], T=[10, 20, 30])
+    fit = odf.ode(formula, data, groups=groups, initial={"c": 1}).fit()
+    rate = fit.params["k"]
+    for times in ([2], {"t": [2]}):
+        assert_allclose(fit.predict(times)["c"], np.exp(-2 * rate * np.array([10, 20, 30])))
+    assert_allclose(fit.predict({"T": [40], "t": [2]})["c"], np.exp(-80 * rate))
+    one = data.query("well == 2")[["t", "c"]]
+    for time in ("t", "time"):
+        fit = odf.ode(formula, one, inputs={time: [0, 9], "T": [20, 20]}).fit("ml")
+        assert fit.params["k"] == pytest.approx(0.01, rel=0.05)

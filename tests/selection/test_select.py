@@ -233,3 +233,17 @@ def test_a_regularized_fit_warns_of_a_gap_after_t0():
         assert "far off" in " ".join(
             str(odf.ode("d(x) ~ x", data, t0=0).fit_regularized(0)).split()
         )
+
+
+def test_an_interaction_is_kept_in_either_order():
+    model = odf.ode(
+        "d(log hare) ~ hare*lynx; d(log lynx) ~ hare", odf.datasets.load("lynx_hare"), time="year"
+    )
+    assert "hare:lynx" in model.select(keep=["lynx:hare"]).terms["hare"]
+
+
+def test_a_regularized_fit_warns_of_very_uneven_weights():
+    pelts = odf.datasets.load("lynx_hare").assign(w=lambda d: np.where(d["year"] % 5, 2500, 1))
+    model = odf.ode("d(log hare) ~ .; d(log lynx) ~ .", pelts, time="year", weights="w")
+    with pytest.warns(odf.OdeformulaWarning, match="very uneven"):
+        model.fit_regularized(0.05)

@@ -23,7 +23,7 @@ from . import judging
 from .local import FAULTS, FINAL, check_size, descend, fit_from, refit_plain
 from .multiple_shooting import MultipleShooting
 from .multistart import MOST_STARTS, Trials, multistart
-from .noise_errors import coupled
+from .noise_errors import coupled, widened
 from .objective import ROUGH, Shooting
 from .optimiser import UNSOLVABLE, Rule
 from .peaks import is_rugged, reweighted_starts
@@ -75,7 +75,7 @@ def fit_ml(
         if bread.clustered.any():
             bread = refit_plain(problem, bread.unknowns, bread.noise)
         found = coupled(problem, found, bread)
-    return found
+    return found if options.cov_type in SANDWICHES else widened(problem, found)
 
 
 def fit_near(problem: Problem, start: Array) -> Estimates:

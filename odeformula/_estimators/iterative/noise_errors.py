@@ -96,3 +96,20 @@ def coupled(problem: Problem, estimates: Estimates, bread: Estimates) -> Estimat
         own=old.own + reach @ own.swapaxes(1, 2),
     )
     return replace(estimates, covariance=covariance, noise_errors=errors)
+
+
+def widened(problem: Problem, estimates: Estimates) -> Estimates:
+    """With the covariance times n/(n − p), where a spread is at its maximum likelihood.
+
+    That is too small by this factor. A normal σ has had the same allowance already.
+    """
+    model, old = problem.noise, estimates.covariance
+    if not problem.estimates_spread or (model.estimated & model.gaussian).any() or problem.priors:
+        return estimates
+    counts = problem.counts.sum(axis=1)
+    factor = np.where(estimates.clustered, 1, counts / np.maximum(counts - problem.unknowns, 1))
+    each = per_series(factor, problem.series)[:, None, None]
+    covariance = replace(
+        old, shared=old.shared * factor[:, None, None], cross=old.cross * each, own=old.own * each
+    )
+    return replace(estimates, covariance=covariance)

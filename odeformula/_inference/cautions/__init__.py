@@ -16,6 +16,7 @@ _CHECKS = (
     model.negative_counts,
     model.floored,
     noise.at_zero,
+    noise.heavy_tails,
     noise.on_priors,
     noise.early_start,
     effects.boundary,

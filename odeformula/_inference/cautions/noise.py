@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
+from scipy import special
 
 from ..._errors import Caution, listed
+from ..._estimators.iterative.ml import fit_ml
 from ..._estimators.iterative.noise_errors import at_limit
+from ..._estimators.refit import refit
+from ..._estimators.scoring import log_posterior
 from ..._solver.solve import solve
 from ..._types import Array
 from ..fitted import Fitted
 
 _UNCHANGED, _UNMOVED = 0.95, 0.5  # of a prior's standard deviation: an error, and a move
 _CONFLICT, _LEAST = 2.8, 0.01  # p = 0.005; and the least share of v₀ that the errors can show
+_STARTS, _FEW = 8, 40  # of a fit without the priors; and values, to judge heavy tails by
 _NUDGE, _SHIFTED = 0.01, 0.5  # standard errors: with such a bias a 95% interval covers 92%
 
 
@@ -42,8 +49,10 @@ def on_priors(fitted: Fitted) -> list[Caution]:
     shares, moved = fitted.errors[0] * np.sqrt(precisions[0]), np.abs(gradient / precisions**0.5)[0]
     at_odds = moved > _CONFLICT * np.sqrt(np.maximum(1 - shares**2, _LEAST))
     at_odds &= fitted.estimates.converged[0] & ~fitted.on_bound
-    names, notes = np.array(fitted.names), []
-    if same := names[(shares > _UNCHANGED) & (moved < _UNMOVED) & ~at_odds].tolist():
+    names, notes, alone = np.array(fitted.names), [], (shares > _UNCHANGED) & (moved < _UNMOVED)
+    if alone.any() and not at_odds.any() and _is_better_without(fitted):
+        at_odds = alone
+    if same := names[alone & ~at_odds].tolist():
         text = (
             f"The data added nothing to the prior of {listed(same)}: that standard error is the "
             "prior's, and so is its share in the others."
@@ -56,6 +65,32 @@ def on_priors(fitted: Fitted) -> list[Caution]:
         )
         notes.append(Caution("prior_conflict", apart, text))
     return notes
+
+
+def _is_better_without(fitted: Fitted) -> bool:
+    """A prior that is far off may hold an estimate where the data has no pull on it."""
+    free, best = replace(fitted.problem, priors=None), fitted.estimates
+    if fitted.is_marginal:
+        found = refit(free, best.unknowns, best.noise)
+    else:
+        found = fit_ml(free, starts=_STARTS, cov_type="nonrobust", disp=False)
+    gain = 2 * (log_posterior(free, found) - fitted.llf)[0]
+    return bool(special.chdtrc(fitted.has_prior.sum(), gain) < 2 * special.ndtr(-_CONFLICT))
+
+
+def heavy_tails(fitted: Fitted) -> list[Caution]:
+    problem, noise = fitted.problem, fitted.estimates.noise[0]
+    names = [
+        quantity.name
+        for c, (quantity, family) in enumerate(zip(fitted.system.observed, problem.noise.families))
+        if family.is_rugged(noise[c]) and 0 < problem.counts[0, c] < _FEW
+    ]
+    text = (
+        f"With heavy tails and so few values of {listed(names)}, the curve can follow some "
+        "closely and discount the rest, so the intervals may be far too narrow. Compare a fit "
+        "with normal noise, without any value that is known to be wrong."
+    )
+    return [Caution("heavy_tails", names, text)] if names else []
 
 
 def early_start(fitted: Fitted) -> list[Caution]:

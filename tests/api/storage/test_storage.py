@@ -292,3 +292,11 @@ def test_any_changed_file_gives_a_fit_or_our_error(tmp_path, case, data):
     with contextlib.suppress(odf.OdeformulaError):
         fit = loaded(changed(content(*case[::-1]), keys, data.draw(JSON)), tmp_path / "fit.json")
         repr(fit), fit.conf_int(), fit.cov_params(), fit.summary().as_text()
+
+
+def test_an_input_that_format_1_passed_over_stays_a_parameter(tmp_path):
+    fit = odf.load(FOLDERS[1] / "shadowed.json")
+    fit.save(tmp_path / "again.json")
+    for one in (fit, odf.load(tmp_path / "again.json")):
+        assert one.params["T"] == pytest.approx(3.753191)
+        assert one.predict([2.5])["X"][0] == pytest.approx(5.638477)
