@@ -15,7 +15,7 @@ from .._estimators.fallback import GROSS, how_far, judged
 from .._estimators.iterative.judging import is_exact
 from .._estimators.iterative.local import is_too_large
 from .._estimators.iterative.ml import fit_near
-from .._estimators.iterative.noise_errors import plain_errors
+from .._estimators.iterative.noise_errors import plain_errors, widening
 from .._estimators.iterative.sandwich import SANDWICHES
 from .._estimators.methods import METHODS, Method, Recipe
 from .._estimators.mixed.individuals import Individuals, subjects_of
@@ -159,7 +159,9 @@ class Fitted:
     @cached_property
     def degrees(self) -> Array:
         """Of the t distribution (F,) for intervals; infinite where no σ was estimated."""
-        degrees = self.df_resid if self.problem.estimates_spread else np.inf
+        degrees = self.df_resid if self.problem.spread_is_estimated.any() else np.inf
+        if self.problem.priors:  # they may stand in for missing rows
+            degrees = np.maximum(degrees, 1)
         if self.sandwich or self.problem.effects:  # as in statsmodels
             degrees = np.inf
         if self.estimates.clustered.any():
@@ -203,6 +205,14 @@ class Fitted:
         if self.problem.priors is None and self.estimates.degrees is None:
             return self.critical(alpha)[:, None] * self.errors
         return _critical(self.degrees_by_unknown, alpha) * self.errors
+
+    @property
+    def widening(self) -> Array:
+        """By how much (c,) a single fit's covariance exceeds what its noise parameters imply."""
+        if self.direct or self.is_marginal or self.sandwich or self.estimates.clustered[0]:
+            return np.ones(len(self.system.observed))
+        corrected = self.problem.noise.estimated & self.problem.noise.gaussian
+        return np.where(corrected, 1.0, widening(self.problem)[0])
 
     @property
     def sandwich(self) -> str | None:

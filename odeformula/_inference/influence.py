@@ -33,7 +33,7 @@ def leverages(fitted: Fitted) -> tuple[Array, Array]:
     bands = Bands.of(fitted, problem, fitted.system.observed, observations=False)
     with np.errstate(all="ignore"):
         score, information = likelihood.slopes(problem, fitted.means, fitted.estimates.noise)
-        variances = (bands.errors * problem.on_noise_scale(bands.values)[1]) ** 2
+        variances = (bands.errors * problem.on_noise_scale(bands.values)[1]) ** 2 / fitted.widening
         both = np.where(
             problem.measured, [variances * information, -score / np.sqrt(information)], np.nan
         )

@@ -62,9 +62,9 @@ def carried_to(fitted: Fitted, sheet: Sheet, replaced: Collection[str]) -> Fitte
     fitted.refuse_process("A prediction for new groups or covariates", "Use odf.simulate.")
     old = fitted.study
     table, keys = _completed(old, sheet)
-    events = _has_events(old, sheet)
+    events, time = _has_events(old, sheet), time_column(old.groups.labelling(sheet), old.clock)
     request = replace(
-        old.request, data=table, time=time_column(sheet, old.clock), groups=keys, bounds={},
+        old.request, data=table, time=time, groups=keys, bounds={},
         t0=old.request.t0 if events else "first", inputs=None, doses=None, simulated=True,
         events=old.request.events if events else None,
         interpolate={},
@@ -119,7 +119,8 @@ def _completed(old: Study, sheet: Sheet) -> tuple[pd.DataFrame, tuple[str, ...]]
     sources, covariates = _matches(old.groups.keys, sheet), _covariates(old)
     labels = [column_for(c, table) for c in (*old.groups.columns, *old.subjects.columns)]
     keys = [name for name in (*labels, *covariates) if name and name in table]
-    if set(keys) - set(covariates) or _has_events(old, sheet):
+    own = labels[: len(old.groups.columns)]
+    if (all(own) and set(own) - set(covariates)) or _has_events(old, sheet):
         _check_constant(sheet, [c for c in keys if c in labels], keys)
     for name in (*covariates, *old.subjects.columns):
         if name in keys or (name in old.subjects.columns and match_name(name, keys)):

@@ -321,7 +321,7 @@ def tau(fitted: Fitted, llf: Array, degrees: Array) -> Array:
     """
     problem, noise = fitted.problem, fitted.problem.noise
     deviance = 2 * (fitted.llf - problem.penalty(fitted.estimates.unknowns) - llf)
-    if not problem.estimates_spread or noise.spline or problem.effects:
+    if not problem.spread_is_estimated.any() or noise.spline or problem.effects:
         return np.asarray(np.sign(deviance) * np.sqrt(np.abs(deviance)))
     degrees = np.minimum(degrees, _NORMAL) if problem.priors else fitted.df_resid
     each = np.minimum(deviance / (degrees + fitted.count), 600)  # exp must not overflow

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._errors import warn
 from .._estimators.filtering.errors import inflation
 from .._estimators.scoring import filter_pass
 from .._observations.problem import Problem
@@ -30,6 +31,11 @@ def _with_data(fitted: Fitted, problem: Problem) -> Problem:
     check_process(other)
     old, new = (filter_pass(p, fitted.estimates).given_start for p in (data, other))
     same = np.abs(new - old) < _SAME * (1 + 1e-3 * np.abs(old))
+    if not same.all() and problem.initial == data.initial:
+        warn(
+            "The new inputs or doses differ from those of the record, so its data is left out: "
+            "these curves are the model's alone, at earlier times too."
+        )
     return replace(other, values=np.where(same[:, None, None], data.values, np.nan))
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 import sympy as sp
 
 from .. import _limits
-from .._errors import choices
+from .._errors import FormulaError, choices
 from .._language.arithmetic import Node
 from .._language.stateful import is_stateful, learnt
 from .._language.statements import Statement
@@ -81,6 +81,9 @@ def code_covariates(
             names.append(parameter)
             blocks.append(np.ones((len(rows), 1)))
             continue
+        if not line.terms:  # random effects about 0, or about an offset
+            blocks.append(np.empty((len(rows), 0)))
+            continue
         columns, matrix = coded(line.terms, line.right, (sheet, rows), like)
         _check_size(len(names) + len(columns), len(rows) * len(system.parameters), line)
         sizes = np.abs(matrix).max(axis=0)
@@ -94,6 +97,8 @@ def code_covariates(
         scale = system.scales.get(len(blocks), IDENTITY)
         names += [f"{scale.label(parameter)}~{column}" for column in columns]
         blocks.append(matrix)
+    if not names:
+        raise FormulaError("The model has random effects alone. Give one of them an intercept.")
     coding = np.zeros((len(rows), len(blocks), len(names)))
     owners = np.repeat(np.arange(len(blocks)), [block.shape[1] for block in blocks])
     coding[:, owners, np.arange(len(names))] = np.hstack(blocks)

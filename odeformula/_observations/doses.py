@@ -63,8 +63,8 @@ def read_doses(
     """The doses of every series. `meaning` gives the expression for a cell's arithmetic."""
     if sheet.frame.empty:
         return None
-    fields, target = _fields(sheet, clock), sheet.find("state", "A dose")
     sheet = groups.labelling(sheet)
+    fields, target = _fields(sheet, clock), sheet.find("state", "A dose")
     if extra := [c for c in sheet.frame if c not in (*fields.values(), target, *sheet.groups)]:
         raise DataError(
             f"The doses table has the column(s) {listed(extra)}, which would go unused. It takes "

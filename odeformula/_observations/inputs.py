@@ -39,7 +39,10 @@ def time_column(sheet: Sheet, clock: Clock) -> str:
     present = {column.casefold() for column in sheet.frame}
     names = [name for name in (clock.column.casefold(), "time") if name != "t"] + ["t"]
     name = next((name for name in names if name in present), clock.column)
-    return sheet.find(clock.column if name == clock.column.casefold() else name, "The time")
+    found = sheet.find(clock.column if name == clock.column.casefold() else name, "The time")
+    if found in sheet.groups:
+        raise DataError(f"In {sheet.title}, {found!r} is a group. Add the time, {clock.column!r}.")
+    return found
 
 
 def input_columns(sheet: Sheet, clock: Clock, groups: Groups) -> tuple[str, ...]:

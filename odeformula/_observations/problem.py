@@ -163,15 +163,14 @@ class Problem(Stacked):
         return np.concatenate([shared, own], axis=1)
 
     @property
-    def estimates_spread(self) -> bool:
-        """Whether the residuals set the size of some continuous noise, so that intervals use t."""
+    def spread_is_estimated(self) -> Mask:
+        """For which names (c,) the residuals set the size of a continuous noise."""
         system, families = self.system, self.noise.families
         curve = (*system.rates, *system.initial.values(), *(q.expression for q in system.observed))
-        return any(x and not f.counts for x, f in zip(self.noise.estimated, families)) or any(
-            line.has(symbol) and not any(e.has(symbol) for e in curve)
-            for line in system.sd_lines.values()
-            for symbol in system.parameters.values()
-        )
+        own = [x for x in system.parameters.values() if not any(e.has(x) for e in curve)]
+        lines = [system.sd_lines.get(q.name) for q in system.observed]
+        by_line = np.array([line is not None and line.has(*own) for line in lines], dtype=bool)
+        return np.asarray(by_line | self.noise.estimated & [not f.counts for f in families])
 
     def pick(self, index: Mask) -> Problem:
         return take(self, index, self.fits)

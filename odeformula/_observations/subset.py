@@ -12,6 +12,7 @@ from .._errors import DataError, listed, warn
 from .._language.statements import parse_formula
 from .._system.names import match_name
 from .._types import Mask
+from .clock import typed_times
 from .columns import Sheet, column_for, with_index_as_columns
 from .context import find_time
 from .events import still_acting
@@ -56,13 +57,22 @@ def with_subset(request: Request, subset: Any) -> Request:
 def _lost_changes(
     request: Request, whole: pd.DataFrame, series: list[Any], kept: Mask
 ) -> list[str]:
-    """The formula's columns that take a new value in a row that is left out, between kept ones."""
+    """The rates' columns that take a new value in a row that is left out, between kept ones."""
     lines, time = parse_formula(request.formula), find_time(request, Sheet(whole, "the data"))
-    names = {name for line in lines for node in line.nodes() for name in node.names()}
-    names -= {time, *(line.name for line in lines)}
-    times = pd.to_numeric(whole[time], errors="coerce").to_numpy(float)
-    order, owners = np.argsort(times, kind="stable"), pd.factorize(pd.Series(series))[0]
-    table = whole[sorted(names & set(whole))].iloc[order].reset_index(drop=True)
+    names, read = {line.name for line in lines if line.kind == "equation"}, set[str]()
+    while new := [line for line in lines if line.name in names - read and line.kind != "sd"]:
+        read |= {line.name for line in new}
+        names |= {name for line in new for node in line.nodes() for name in node.names()}
+    names -= {time, "t", *request.fixed, *read}
+    if not names & set(whole):
+        return []
+    times = typed_times(whole[time], time)
+    if times.dtype.kind not in "Mm":
+        times = pd.to_numeric(times, errors="coerce")
+    order = times.reset_index(drop=True).sort_values(kind="stable").index.to_numpy()
+    owners = pd.factorize(pd.Series(series))[0]
+    codes = {name: pd.factorize(whole[name])[0][order] for name in sorted(names & set(whole))}
+    table = pd.DataFrame(codes).replace(-1, np.nan)
     held = table.where(pd.Series(kept[order]), axis=0).groupby(owners[order])
     before, after = held.ffill(), held.bfill()
     lost = before.notna() & after.notna() & table.notna() & (table != before)

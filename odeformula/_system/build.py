@@ -168,7 +168,7 @@ def _check_covariate(name: str, line: Statement, names: Names) -> None:
             f"A covariate line needs a parameter on its left, and {name!r} is none. "
             f"{choices(name, names.parameters, 'parameters')} For a rate, write d({name})."
         )
-    if not line.terms:
+    if not (line.terms or line.effects):
         raise line.right.error("No term is left. To set a parameter to 0, use `fixed`.")
 
 

@@ -234,3 +234,13 @@ def test_a_simulated_study_can_be_fitted_again():
     again = odf.ode(formula, made, events=True).fit()
     assert again.nobs == fit.nobs and again.llf != fit.llf
     assert ((again.params - fit.params).abs() < 3 * fit.bse).all()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", [float, "boolean"])
+def test_a_subset_finds_a_lost_change_in_dates_of_any_order(kind):
+    days = pd.date_range("2020-01-01", periods=6).strftime("%Y-%m-%d")
+    data = pd.DataFrame({"t": days, "u": np.arange(6) > 1, "X": 5.0}).astype({"u": kind})[::-1]
+    odf.ode("d(X) = -k*u*X", data, subset=data.index != 1)
+    with pytest.warns(odf.OdeformulaWarning, match="'u' changes"):
+        odf.ode("d(X) = -k*u*X", data, subset=data.index != 2)

@@ -240,3 +240,24 @@ def test_heavy_tails_on_a_short_record_get_a_caution():
     y = 5 + t + np.array([0.01, -0.01, 2, 0, 0.01, -1.5, -0.01, 1])
     fit = odf.ode("d(X) = a", {"t": t, "X": y}, noise="t").fit()
     assert "heavy_tails" in set(fit.cautions["code"])
+
+
+def test_what_is_unrelated_leaves_errors_and_leverages_alone():
+    t, wobble = np.arange(5.0), np.array([1, -1, 0.3, 1, -0.7])
+    data = {"t": t, "X": 10 * np.exp(-0.3 * t) * (1 + 0.05 * wobble), "Y": t + 0.1 * wobble}
+    fits = [
+        odf.ode(DECAY, data, noise="proportional").fit(),
+        odf.ode(DECAY, data, noise="proportional", priors={"k": "normal(0.3, 1000)"}).fit(),
+        odf.ode(f"{DECAY}; d(Y) = m", data, noise={"X": "proportional", "Y": "normal"}).fit(),
+    ]
+    line = sm.OLS(np.log(data["X"]), sm.add_constant(t)).fit().get_influence().hat_matrix_diag
+    for fit in fits:
+        assert fit.bse["k"] == pytest.approx(fits[0].bse["k"], rel=1e-4)
+        assert_allclose(fit.get_influence().hat_matrix_diag.reshape(-1, 5) - line, 0, atol=0.01)
+
+
+def test_priors_that_stand_in_for_rows_keep_their_intervals():
+    priors = {"b": "normal(0.1, 0.01)", "c": "normal(0.1, 0.02)"}
+    data = {"t": [0, 1, 2, 3], "X": [10, 7.3, 5.6, 4]}
+    fit = odf.ode("d(X) = -(a + b + c)*X", data, priors=priors).fit()
+    assert_allclose(fit.conf_int().loc["c"], stats.norm(0.1, 0.02).interval(0.95), rtol=1e-3)

@@ -311,3 +311,12 @@ def test_a_gap_after_t0_that_moves_an_estimate_gets_a_caution():
     text = far.cautions.set_index("code").loc["early_start", "text"]
     assert float(text.split("about ")[1].split()[0]) == pytest.approx(moved, rel=0.25)
     assert "early_start" not in {*first.cautions["code"], *near.cautions["code"]}
+
+
+def test_conditions_that_leave_the_data_out_say_so():
+    made = odf.simulate(
+        "d(X) = -k*X", {"k": 0.1}, {"X": 9}, range(30), sigma=0.1, process={"X": 0.3}, seed=1
+    )
+    fit = odf.ode("d(X) = -k*X", made, process=True).fit()
+    with pytest.warns(odf.OdeformulaWarning, match="its data is left out"):
+        fit.predict([8], doses={"t": [20], "state": ["X"], "amount": [1]})

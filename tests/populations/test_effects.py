@@ -352,3 +352,48 @@ def test_an_estimate_on_its_bound_is_no_fault_of_the_approximation():
     bounds = {"circumference(t0)~Intercept": (45, None)}
     fit = odf.ode(formula, odf.datasets.load("orange"), time="age", bounds=bounds).fit()
     assert {"on_bound", "approximate_likelihood"} & set(fit.cautions["code"]) == {"on_bound"}
+
+
+def test_one_sample_a_subject_cannot_part_an_effect_from_the_noise(tmp_path):
+    t, random = np.tile([1.0, 2, 4, 8, 12, 24], 10), np.random.default_rng(0)
+    data = pd.DataFrame({"ID": range(60), "t": t, "C": 10 * np.exp(random.normal(-0.1 * t, 0.3))})
+    formula, known = "d(A) = -k*A; C = A/V; log(V) ~ (1 | ID)", {"t0": 0, "initial": {"A": 100}}
+    with pytest.warns(odf.OdeformulaWarning, match="not unique"):
+        odf.ode(formula, data, noise="lognormal", **known).fit().save(tmp_path / "fit.json")
+    fit = odf.load(tmp_path / "fit.json")
+    names = fit.cautions.set_index("code").loc["not_identifiable", "names"]
+    assert names == ["sigma(C)", "sd(log V)"] and np.isinf(fit.noise_bse).all()
+    line = smf.ols("np.log(C) ~ t", data).fit()
+    assert fit.bse["k"] == pytest.approx(line.bse["t"] * np.sqrt(58 / 60), rel=0.01)
+    assert odf.ode(formula, data, noise="lognormal", sigma=0.1, **known).fit().converged
+
+
+def test_an_effect_may_vary_about_a_held_value(tmp_path):
+    trees = odf.datasets.load("orange").assign(t=lambda d: d["age"] - 100, held=0.1)
+    formula = "d(circumference) = r; r ~ 0 + offset(held) + (1 | Tree)"
+    with pytest.raises(odf.FormulaError, match="random effects alone"):
+        odf.ode(formula, trees, time="t", t0=0)
+    model = odf.ode(formula + "; circumference(t0) ~ 1", trees, time="t", t0=0)
+    model.fit().save(tmp_path / "fit.json")
+    fit = odf.load(tmp_path / "fit.json")
+    left = trees["circumference"] - 0.1 * trees["t"] - fit.params.sum()
+    same = np.equal.outer(trees["Tree"].to_numpy(), trees["Tree"].to_numpy())
+    variance = same * np.outer(trees["t"], trees["t"]) * fit.cov_re.iloc[0, 0]
+    variance += fit.sigma.iloc[0] ** 2 * np.eye(len(trees))
+    assert fit.llf == pytest.approx(stats.multivariate_normal(cov=variance).logpdf(left), abs=1e-4)
+    assert "Random effect" in fit.summary().as_text()
+    new = fit.predict({"Tree": ["new"], "t": [100]})["circumference"][0]
+    assert new == pytest.approx(10 + fit.params.sum())
+
+
+def test_a_subject_that_spans_series_is_predicted_at_several_doses():
+    random, t = np.random.default_rng(0), np.arange(5.0)
+    data = pd.concat(
+        pd.DataFrame({"ID": i, "occ": o, "dose": o, "t": t, "X": random.normal((b + o) * t, 0.3)})
+        for i, b in enumerate(random.normal(1, 0.3, 8))
+        for o in range(3)
+    )
+    model = odf.ode("d(X) = b; b ~ dose + (1 | ID)", data, groups=["ID", "occ"], initial={"X": 0})
+    fit = model.fit()
+    found = fit.predict(pd.DataFrame({"ID": 1, "dose": [1, 2, 4], "t": 2}))["X"]
+    assert_allclose(np.diff(found), fit.params["b~dose"] * np.array([2, 4]))

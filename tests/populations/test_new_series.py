@@ -118,6 +118,9 @@ def test_a_temperature_called_t_is_not_the_time(groups):
     for times in ([2], {"t": [2]}):
         assert_allclose(fit.predict(times)["c"], np.exp(-2 * rate * np.array([10, 20, 30])))
     assert_allclose(fit.predict({"T": [40], "t": [2]})["c"], np.exp(-80 * rate))
+    if groups == "T":
+        with pytest.raises(odf.DataError, match="'T' is a group"):
+            fit.predict([25], doses={"T": [20], "state": ["c"], "amount": [1]})
     one = data.query("well == 2")[["t", "c"]]
     for time in ("t", "time"):
         fit = odf.ode(formula, one, inputs={time: [0, 9], "T": [20, 20]}).fit("ml")

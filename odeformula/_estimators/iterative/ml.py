@@ -20,10 +20,11 @@ from ..._workers import Progress
 from .. import likelihood
 from ..records import Estimates, blank_estimates
 from . import judging
+from .covariance import covariance_of
 from .local import FAULTS, FINAL, check_size, descend, fit_from, refit_plain
 from .multiple_shooting import MultipleShooting
 from .multistart import MOST_STARTS, Trials, multistart
-from .noise_errors import coupled, widened
+from .noise_errors import coupled, widened, widening
 from .objective import ROUGH, Shooting
 from .optimiser import UNSOLVABLE, Rule
 from .peaks import is_rugged, reweighted_starts
@@ -71,11 +72,23 @@ def fit_ml(
     if options.cov_type in SANDWICHES:
         covariance = sandwiched(problem, bread, options.cov_type, options.cov_kwds)
         found = replace(found, covariance=covariance)
+    elif (problem.noise.estimated & problem.noise.gaussian).any() and (widening(problem) > 1).any():
+        found = bread = _without_allowance(problem, found, options.cov_type)
     if problem.noise.count and not all(family.orthogonal for family in problem.noise.families):
         if bread.clustered.any():
             bread = refit_plain(problem, bread.unknowns, bread.noise)
         found = coupled(problem, found, bread)
     return found if options.cov_type in SANDWICHES else widened(problem, found)
+
+
+def _without_allowance(problem: Problem, found: Estimates, cov_type: str | None) -> Estimates:
+    """With the covariance at the most likely noise, so that all names are widened alike."""
+    with np.errstate(all="ignore"):
+        point = Shooting.of(problem, found.noise).evaluate(found.unknowns)
+        covariance = covariance_of(
+            problem, found.unknowns, point.gradient, point.information, cov_type
+        )
+    return replace(found, covariance=covariance[0])
 
 
 def fit_near(problem: Problem, start: Array) -> Estimates:

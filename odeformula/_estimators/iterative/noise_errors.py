@@ -98,18 +98,28 @@ def coupled(problem: Problem, estimates: Estimates, bread: Estimates) -> Estimat
     return replace(estimates, covariance=covariance, noise_errors=errors)
 
 
-def widened(problem: Problem, estimates: Estimates) -> Estimates:
-    """With the covariance times n/(n − p), where a spread is at its maximum likelihood.
+def widening(problem: Problem) -> Array:
+    """n/(n − p) (F,) where a spread is reported at its maximum likelihood, which is too small by
+    this factor; else 1. A normal σ is reported with the allowance made."""
+    model, counts = problem.noise, problem.counts.sum(axis=1)
+    plain = (problem.spread_is_estimated & ~(model.estimated & model.gaussian)).any()
+    return np.asarray(np.where(plain, counts / np.maximum(counts - problem.unknowns, 1), 1.0))
 
-    That is too small by this factor. A normal σ has had the same allowance already.
-    """
-    model, old = problem.noise, estimates.covariance
-    if not problem.estimates_spread or (model.estimated & model.gaussian).any() or problem.priors:
+
+def widened(problem: Problem, estimates: Estimates) -> Estimates:
+    """With the data's part of the covariance scaled by `widening`, and not the priors' part."""
+    old, more = estimates.covariance, np.where(estimates.clustered, 0, widening(problem) - 1)
+    if not more.any():
         return estimates
-    counts = problem.counts.sum(axis=1)
-    factor = np.where(estimates.clustered, 1, counts / np.maximum(counts - problem.unknowns, 1))
-    each = per_series(factor, problem.series)[:, None, None]
+    unknowns, first = estimates.unknowns, problem.shared
+    prior = 0 * unknowns if problem.priors is None else problem.priors.terms(unknowns)[2]
+    more, each = more[:, None, None], per_series(more, problem.series)[:, None, None]
+    shared = old.shared - (old.shared * prior[:, None, :first]) @ old.shared
+    own = old.own - (old.own * problem.own(prior)[:, None]) @ old.own
     covariance = replace(
-        old, shared=old.shared * factor[:, None, None], cross=old.cross * each, own=old.own * each
+        old,
+        shared=old.shared + more * shared,
+        cross=old.cross * (1 + each),
+        own=old.own + each * own,
     )
     return replace(estimates, covariance=covariance)

@@ -17,6 +17,7 @@ _FLAT = 1e-10
 _REACH = 0.03  # of the differences, in standard errors
 _MANY = 50  # subjects: the likelihood is then so nearly quadratic that forward differences will do
 _PLAUSIBLE = 200.0  # the observed information is trusted within this factor of the expected
+_ON_RIDGE = 0.1  # of a number's unit: a smaller part in a ridge is the differences' error
 _MOST = 80  # numbers in the vector, beyond which the expected information is used
 _SERIES = 5000  # stacked at once
 
@@ -30,6 +31,11 @@ class Inverse(Stacked):
     units: Array
     held: Array  # (F, vector)
     observed: Array  # (F,) else it is the expected information's
+
+    @property
+    def loose(self) -> Array:
+        """Which numbers (F, vector) are not determined."""
+        return np.asarray(np.einsum("fii->fi", self.flat) > 1e-6 * self.units**2)
 
 
 @dataclass(frozen=True)
@@ -61,11 +67,14 @@ def inverse_at(objective: Integrating, point: Marginal, observed: bool) -> Inver
     sound = np.zeros(len(vector), dtype=bool)
     if observed and count <= _MOST:
         axes, values = _observed(objective, point, matrix, held | at_bound)
-        found = (axes / values[:, None]) @ axes.swapaxes(1, 2)
-        sound = (
-            (values[:, 0] > 1 / _PLAUSIBLE) & (values[:, -1] < _PLAUSIBLE) & ~flat.any(axis=(1, 2))
-        )
+        # The expected information takes the effects as seen, so it misses a ridge between sizes.
+        level = np.abs(values) < 1 / _PLAUSIBLE
+        sound = ((values > 0) | level).all(axis=1) & (values[:, -1] < _PLAUSIBLE)
+        sound &= ~(flat.any(axis=(1, 2)) | level.all(axis=1))
+        found = (axes / np.where(level, np.inf, values)[:, None]) @ axes.swapaxes(1, 2)
+        ridges = axes * level[:, None] * (np.abs(axes) > _ON_RIDGE * units[..., None])
         matrix = np.where(sound[:, None, None], found, matrix)
+        flat = np.where(sound[:, None, None], ridges @ ridges.swapaxes(1, 2), flat)
     return Inverse(matrix, flat, units, held, sound)
 
 
@@ -131,7 +140,7 @@ def effects_covariance(objective: Integrating, vector: Array) -> Array:
     return np.asarray((lower * sizes[:, None]) @ lower.swapaxes(1, 2))
 
 
-def effects_errors(objective: Integrating, vector: Array, whole: Array) -> Array:
+def effects_errors(objective: Integrating, vector: Array, whole: Array, loose: Array) -> Array:
     """Those of `Population`, by the delta method."""
 
     def shown(vector: Array) -> Array:
@@ -151,6 +160,7 @@ def effects_errors(objective: Integrating, vector: Array, whole: Array) -> Array
         axis=3,
     )
     errors = np.sqrt(np.einsum("fabi,fij,fabj->fab", slopes, whole[:, first:, first:], slopes))
+    errors[((slopes != 0) & loose[:, None, None, first:]).any(axis=3)] = np.inf
     nil = np.einsum("fii->fi", effects_covariance(objective, vector)) == 0
     perfect = (np.abs(here) > 1 - 1e-6) & ~np.eye(here.shape[1], dtype=bool)
     return np.where(nil[:, None] | nil[..., None] | perfect | (errors == 0), np.nan, errors)

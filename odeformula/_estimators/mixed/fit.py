@@ -238,9 +238,13 @@ def _finish(
     unknowns, noise = _unknowns(problem, vector, point.states), objective.parts(vector)[0]
     llf = problem.penalty(unknowns) - point.value + change_of_scale(problem)
     population = Population(
-        effects_covariance(objective, vector), effects_errors(objective, vector, whole), modes, llf
+        effects_covariance(objective, vector),
+        effects_errors(objective, vector, whole, inverse.loose),
+        modes,
+        llf,
     )
     shares = np.where(inverse.held, np.nan, np.sqrt(np.einsum("fii->fi", whole)) / vector)
+    shares[inverse.loose] = np.inf
     individuals = replace(problem, effects=replace(objective.effects, values=modes))
     faults = no_faults(problem.fits)
     estimates = Estimates(

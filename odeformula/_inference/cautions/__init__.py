@@ -20,6 +20,7 @@ _CHECKS = (
     noise.on_priors,
     noise.early_start,
     effects.boundary,
+    effects.confounded,
     effects.shrunk,
     effects.approximate,
     identifiability.flat,

@@ -36,6 +36,18 @@ def boundary(fitted: Fitted) -> list[Caution]:
     return notes
 
 
+def confounded(fitted: Fitted) -> list[Caution]:
+    if (effects := fitted.problem.effects) is None or not (found := fitted.estimates.population):
+        return []
+    names = [name for name, (_, error) in fitted.noise_table.items() if np.isinf(error)]
+    names += [f"sd({n})" for n, row in zip(effects.names, found.errors[0]) if np.isinf(row).any()]
+    text = (
+        f"The data does not determine {listed(names)}: other values fit as well, as when each "
+        "subject has one sample, or two effects act alike. Drop an effect, or give `sigma`."
+    )
+    return [Caution("not_identifiable", names, text)] if names else []
+
+
 def shrunk(fitted: Fitted) -> list[Caution]:
     if (effects := fitted.problem.effects) is None or not fitted.estimates.converged[0]:
         return []

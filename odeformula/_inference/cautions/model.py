@@ -21,7 +21,7 @@ _SHORT = 2  # letters: a name this short resembles another only by its case
 
 def failure_text(fitted: Fitted) -> str:
     fault, loose = fitted.estimates.faults[0], np.isinf(fitted.errors[0, : fitted.count])
-    if fitted.status[0] == "not unique" and not (loose & ~is_idle(fitted)).any():
+    if fitted.status[0] == "not unique" and loose.any() and not (loose & ~is_idle(fitted)).any():
         fault = "A line of the formula has parameters that nothing observed depends on."
     return f"The fit did not converge. {fault}"
 

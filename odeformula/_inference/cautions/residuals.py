@@ -105,7 +105,7 @@ def _leverages(fitted: Fitted) -> Array:
         return np.full(problem.values.shape, average)
     curvature = likelihood.slopes(problem, fitted.means, fitted.estimates.noise)[1]
     slopes = problem.in_unknowns(fitted.jacobian, fitted.estimates.unknowns)
-    leverages = standard_errors(fitted, slopes) ** 2 * curvature
+    leverages = standard_errors(fitted, slopes) ** 2 * curvature / fitted.widening
     return np.where(np.isfinite(leverages), leverages.clip(0, _MOST_LEVERAGE), average)
 
 
