@@ -15,6 +15,7 @@ from .._inference import curves
 from .._inference.fitted import Fitted
 from .._inference.new_series import carried_to, has_new_series
 from .._inference.sampling import measured
+from .._language.statements import names_in
 from .._observations import windows
 from .._observations.bases import with_levels
 from .._observations.cells import for_each_observed
@@ -98,16 +99,11 @@ def _sheet(study: Study, times: Any) -> Sheet | None:
 
 def _respelt(study: Study, frame: pd.DataFrame) -> pd.DataFrame:
     """With the formula's columns in its own letter case."""
-    system, context = study.system, study.system.context
-    written = {name for line in system.statements for x in line.nodes() for name in x.names()}
-    columns = {*study.sheet.frame, *context.inputs}
-    taken = {*columns, *written, *(q.name for q in system.quantities)}
-    taken.add(time_column(Sheet(frame, "the table of times"), study.clock))
-    wanted = (written & columns) - {
-        *frame,
-        study.clock.column,
-        *(q.name for q in system.quantities),
-    }
+    system, time = study.system, time_column(Sheet(frame, "the table of times"), study.clock)
+    written, defined = names_in(system.statements), {q.name for q in system.quantities}
+    columns = {*study.sheet.frame, *system.context.inputs}
+    taken = {*columns, *written, *defined, time}
+    wanted = (written & columns) - {*frame, *defined, study.clock.column}
     found = {match_name(name, frame.columns, taken): name for name in wanted}
     return frame.rename(columns={theirs: name for theirs, name in found.items() if theirs})
 

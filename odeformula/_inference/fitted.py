@@ -211,8 +211,7 @@ class Fitted:
         """By how much (c,) a single fit's covariance exceeds what its noise parameters imply."""
         if self.direct or self.is_marginal or self.sandwich or self.estimates.clustered[0]:
             return np.ones(len(self.system.observed))
-        corrected = self.problem.noise.estimated & self.problem.noise.gaussian
-        return np.where(corrected, 1.0, widening(self.problem)[0])
+        return np.where(self.problem.noise.free_normal, 1.0, widening(self.problem)[0])
 
     @property
     def sandwich(self) -> str | None:

@@ -13,7 +13,7 @@ from .._observations.columns import Sheet, column_for
 from .._observations.events import event_columns
 from .._observations.inputs import time_column
 from .._observations.problem import Problem
-from .._observations.series import as_read
+from .._observations.series import as_read, row_labels
 from .._observations.study import Study, assemble
 from .._stacks import take
 from .._system.names import match_name
@@ -36,9 +36,7 @@ def _matches(keys: dict[str, pd.Index], sheet: Sheet) -> Array:
     if None in columns or not keys:
         return np.full(len(sheet.frame), -1 if keys else 0)
     known = {key: i for i, key in enumerate(zip(*map(as_read, keys.values())))}
-    return np.array(
-        [known.get(key, -1) for key in zip(*(as_read(sheet.frame[c]) for c in columns))]
-    )
+    return np.array([known.get(key, -1) for key in row_labels(sheet.frame, columns)])
 
 
 def has_new_series(study: Study, sheet: Sheet) -> bool:
@@ -141,7 +139,7 @@ def _completed(old: Study, sheet: Sheet) -> tuple[pd.DataFrame, tuple[str, ...]]
 
 def _check_constant(sheet: Sheet, labels: list[str], columns: list[str]) -> None:
     """Rows with the same labels are one series, which a covariate must not split."""
-    series = list(zip(*(as_read(sheet.frame[c]) for c in labels))) or [()] * len(sheet.frame)
+    series = row_labels(sheet.frame, labels)
     fault = "the covariate changes inside a series, to {}"
     mend = "In the fit it had one value a series. Give it one here, or predict for each in turn."
     for column in columns:

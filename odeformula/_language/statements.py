@@ -178,3 +178,8 @@ def _state(tokens: Sequence[Token], span: Span) -> tuple[str, str]:
             "log10, sqrt or logit, and a name with spaces goes in backticks."
         )
     return node.text, transform
+
+
+def names_in(statements: Sequence[Statement]) -> set[str]:
+    """Those written on the right sides."""
+    return {name for line in statements for node in line.nodes() for name in node.names()}

@@ -8,7 +8,7 @@ from typing import Any
 
 from .._errors import DataError, FormulaError, listed
 from .._language.arithmetic import parse_text
-from .._language.statements import parse_formula
+from .._language.statements import names_in, parse_formula
 from .._system.columns import Columns
 from .._system.system import Context
 from .clock import Clock
@@ -36,7 +36,7 @@ def find_time(request: Request, sheet: Sheet) -> str:
     if not found:  # with its unit, as instruments write it
         found = [c for c in columns if re.fullmatch(r"(?i)time\s*(\[.*\]|\(.*\))", c)]
     if not found and "T" in columns:  # in a formula, it is more likely a temperature
-        written = {name for line in statements for node in line.nodes() for name in node.names()}
+        written = names_in(statements)
         found = [] if "T" in (*written, *defined) else ["T"]
     if len(found) != 1:
         raise DataError(

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import Caution, DataError, FormulaError, listed
-from .._language.statements import measurable, parse_formula
+from .._language.statements import measurable, names_in, parse_formula
 from .._system.names import match_name
 from .._system.system import System
 from .._types import Array
@@ -230,7 +230,7 @@ def _observed_names(formula: str, labels: set[str]) -> list[str]:
         return [name for name in every if any(match_name(label, [name]) for label in labels)]
     states = [line.name for line in lines if line.kind == "equation"]
     shorthands = [name for name in every if name not in states]
-    used = {name for line in lines for node in line.nodes() for name in node.names()}
+    used = names_in(lines)
     last = [name for name in shorthands if name not in used]
     count = max([1, *(int(label) for label in labels if label)])
     for names in (shorthands or states, last):

@@ -134,6 +134,11 @@ class Noise:
         return np.array([family.gaussian for family in self.families], dtype=bool)
 
     @cached_property
+    def free_normal(self) -> Array:
+        """Which names (c,) have normal noise whose σ is estimated."""
+        return np.asarray(self.estimated & self.gaussian)
+
+    @cached_property
     def free(self) -> Array:
         """Which noise parameters (c, k) are estimated."""
         sizes = np.array([len(family.parameters) for family in self.families], dtype=int)

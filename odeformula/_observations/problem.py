@@ -165,12 +165,14 @@ class Problem(Stacked):
     @property
     def spread_is_estimated(self) -> Mask:
         """For which names (c,) the residuals set the size of a continuous noise."""
-        system, families = self.system, self.noise.families
+        system = self.system
+        by_family = self.noise.estimated & [not family.counts for family in self.noise.families]
+        if not system.sd_lines:
+            return np.asarray(by_family)
         curve = (*system.rates, *system.initial.values(), *(q.expression for q in system.observed))
         own = [x for x in system.parameters.values() if not any(e.has(x) for e in curve)]
         lines = [system.sd_lines.get(q.name) for q in system.observed]
-        by_line = np.array([line is not None and line.has(*own) for line in lines], dtype=bool)
-        return np.asarray(by_line | self.noise.estimated & [not f.counts for f in families])
+        return np.asarray(by_family | [line is not None and line.has(*own) for line in lines])
 
     def pick(self, index: Mask) -> Problem:
         return take(self, index, self.fits)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -97,7 +98,7 @@ class Groups:
         members: dict[tuple[str, ...], list[int]] = {}
         for series, key in enumerate(zip(*[as_read(self.keys[column]) for column in present])):
             members.setdefault(key, []).append(series)
-        found = [members.get(key, []) for key in zip(*[as_read(sheet.frame[c]) for c in theirs])]
+        found = [members.get(key, []) for key in row_labels(sheet.frame, theirs)]
         sizes = np.array([len(series) for series in found], dtype=np.intp)
         mend = f"The data's groups are: {listed(self.labels)}."
         sheet.refuse(sizes == 0, theirs[0], "the data has no such group", mend)
@@ -123,6 +124,11 @@ def as_read(labels: Iterable[object]) -> list[str]:
         labels = labels_of(labels)
     whole = (int(x) if isinstance(x, float) and x.is_integer() else x for x in labels)
     return [str(label).strip() for label in whole]
+
+
+def row_labels(frame: pd.DataFrame, columns: Iterable[Any]) -> list[tuple[str, ...]]:
+    """Each row's labels in these columns, as they read. With no columns all rows are alike."""
+    return list(zip(*(as_read(frame[column]) for column in columns))) or [()] * len(frame)
 
 
 def by_row(array: Array, rows: Array, real: Array) -> Array:

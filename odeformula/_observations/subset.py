@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import DataError, listed, warn
-from .._language.statements import parse_formula
+from .._language.statements import names_in, parse_formula
 from .._system.names import match_name
 from .._types import Mask
 from .clock import typed_times
@@ -17,7 +17,7 @@ from .columns import Sheet, column_for, with_index_as_columns
 from .context import find_time
 from .events import still_acting
 from .request import Request
-from .series import as_read
+from .series import row_labels
 from .study import default_groups
 
 
@@ -27,7 +27,7 @@ def with_subset(request: Request, subset: Any) -> Request:
     whole = with_index_as_columns(request.data)
     labels = request.groups or default_groups(request, Sheet(whole, "the data"))
     columns = [name for label in labels if (name := match_name(label, whole.columns))]
-    series = list(zip(*(as_read(whole[c]) for c in columns))) or [()] * len(mask)
+    series = row_labels(whole, columns)
     if request.events:
         if (acting := still_acting(whole, series, mask)).any():
             warn(
@@ -47,9 +47,9 @@ def with_subset(request: Request, subset: Any) -> Request:
             continue
         side = with_index_as_columns(table)
         shared = {c: theirs for c in columns if (theirs := column_for(c, side))}
-        keys = list(zip(*(as_read(whole[c]) for c in shared)))
+        keys = row_labels(whole, shared)
         gone = set(keys) - {key for key, kept in zip(keys, mask) if kept}
-        rows = zip(*(as_read(side[c]) for c in shared.values()))
+        rows = row_labels(side, shared.values())
         tables[name] = table[[key not in gone for key in rows]] if gone else table
     return replace(request, **tables)
 
@@ -62,7 +62,7 @@ def _lost_changes(
     names, read = {line.name for line in lines if line.kind == "equation"}, set[str]()
     while new := [line for line in lines if line.name in names - read and line.kind != "sd"]:
         read |= {line.name for line in new}
-        names |= {name for line in new for node in line.nodes() for name in node.names()}
+        names |= names_in(new)
     names -= {time, "t", *request.fixed, *read}
     if not names & set(whole):
         return []

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import sympy as sp
 
 from .._errors import UnknownColumnError, choices, listed, nearest
-from .._language.statements import Statement
+from .._language.statements import Statement, names_in
 from .derivatives import symbols_in
 from .functions import Expr
 from .names import Names, match_name
@@ -21,7 +21,7 @@ _MISSPELT, _MISSPELT_SHORT, _SHORT = 0.65, 0.7, 3
 
 def find_quantities(statements: Sequence[Statement], names: Names) -> tuple[Quantity, ...]:
     """The states, then the shorthands, each with the column that observes it, if any."""
-    taken = {*_written(statements), *names.states, *names.definitions, *names.context.fixed}
+    taken = {*names_in(statements), *names.states, *names.definitions, *names.context.fixed}
     taken |= set(names.context.claimed)
     taken |= {known.name for known in names.knowns.values() if known.kind == "column"}
     symbols = [state.symbol for state in names.states.values()]
@@ -42,7 +42,7 @@ def find_quantities(statements: Sequence[Statement], names: Names) -> tuple[Quan
 
 def check_shorthands(statements: Sequence[Statement], names: Names) -> None:
     """Refuse `dY = ...` that nothing uses: Y would be taken as an input or a parameter."""
-    used = _written(statements) | set(names.context.columns)
+    used = names_in(statements) | set(names.context.columns)
     meant = {*names.parameters, *names.context.columns}
     for name, line in names.definitions.items():
         state = re.sub(r"^d|_?dt$", "", name)
@@ -58,7 +58,7 @@ def check_columns(system: System) -> None:
     if system.context.simulated:
         return
     columns = system.context.columns
-    used = _written(system.statements) - {quantity.name for quantity in system.quantities}
+    used = names_in(system.statements) - {quantity.name for quantity in system.quantities}
     used |= {str(quantity.column) for quantity in system.observed}
     used |= {known.name for known in system.knowns if known.kind != "initial"}
     unused = [column for column in columns if column not in used]
@@ -148,10 +148,6 @@ def idle_parameters(system: System) -> list[str]:
         *(symbols_in(g) for switch, g in system.switches.items() if switch in symbols)
     )
     return [name for name, symbol in system.parameters.items() if symbol not in symbols]
-
-
-def _written(statements: Sequence[Statement]) -> set[str]:
-    return {name for line in statements for node in line.nodes() for name in node.names()}
 
 
 def _equation(system: System, state: int) -> Statement:

@@ -39,7 +39,7 @@ def prepare(problem: Problem, quadrature: str, corrected: bool) -> Prepared:
     """
     scheme, noise = Integrals(problem, quadrature), problem.noise
     channels = [problem.system.measured_by[i] for i in range(len(problem.system.states))]
-    unknown, guess, screen = noise.estimated & noise.gaussian, None, None
+    unknown, guess, screen = noise.free_normal, None, None
     sd = np.tile(np.nan_to_num(noise.known, nan=0.1), (problem.fits, 1))
     if noise.spline or len(channels) < len(unknown):
         sd = likelihood.first_noise(problem)[..., 0]

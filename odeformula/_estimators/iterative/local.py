@@ -113,9 +113,7 @@ def _finish(objective: Objective, descent: Descent, cov_type: str | None) -> Est
     noise = likelihood.best_noise(problem, means, point.noise, objective.floors)
     # As in R's nls, a Gaussian's variance is divided by the residual degrees of freedom.
     counts = problem.counts.sum(axis=1)
-    corrected = (
-        model.estimated & model.gaussian & (problem.limits == 0)[:, None] & (not model.spline)
-    )
+    corrected = model.free_normal & (problem.limits == 0)[:, None] & (not model.spline)
     factor = np.where(corrected, (counts / np.maximum(counts - problem.unknowns, 1))[:, None], 1.0)
     noise[..., 0] *= np.sqrt(factor)
     gradient, information = point.gradient, point.information

@@ -72,7 +72,7 @@ def fit_ml(
     if options.cov_type in SANDWICHES:
         covariance = sandwiched(problem, bread, options.cov_type, options.cov_kwds)
         found = replace(found, covariance=covariance)
-    elif (problem.noise.estimated & problem.noise.gaussian).any() and (widening(problem) > 1).any():
+    elif problem.noise.free_normal.any() and (widening(problem) > 1).any():
         found = bread = _without_allowance(problem, found, options.cov_type)
     if problem.noise.count and not all(family.orthogonal for family in problem.noise.families):
         if bread.clustered.any():

@@ -54,7 +54,7 @@ def plain_errors(problem: Problem, means: Array, noise: Array, spare: Array) -> 
     identity = np.broadcast_to(np.eye(len(members)), information.shape)
     errors = _errors(problem, noise, solve_each(information, identity), members)
     degrees = model.pooled(problem.counts) * spare[:, None]
-    closed = model.gaussian & model.estimated & (problem.sides is None)
+    closed = model.free_normal & (problem.sides is None)
     errors[..., 0] = np.where(closed, noise[..., 0] / np.sqrt(2 * degrees), errors[..., 0])
     return errors
 
@@ -102,7 +102,7 @@ def widening(problem: Problem) -> Array:
     """n/(n − p) (F,) where a spread is reported at its maximum likelihood, which is too small by
     this factor; else 1. A normal σ is reported with the allowance made."""
     model, counts = problem.noise, problem.counts.sum(axis=1)
-    plain = (problem.spread_is_estimated & ~(model.estimated & model.gaussian)).any()
+    plain = (problem.spread_is_estimated & ~model.free_normal).any()
     return np.asarray(np.where(plain, counts / np.maximum(counts - problem.unknowns, 1), 1.0))
 
 

@@ -189,7 +189,7 @@ def select(problem: Problem, keep: Mask, corrected: bool = True) -> Choice:
     most = _RUNNERS_UP if judge.is_small else _FINALISTS
     for _ in range(_ROUNDS):
         best = min(refits.values(), key=lambda one: one.score)
-        chances, dispersion = _patterns(judge, best)
+        chances, dispersion = _patterns(judge, best, _means(judge, best.point))
         if chances.min() < _SUSPECT and judge.dispersion == 1:
             judge = replace(judge, dispersion=dispersion)
             refits = {key: judge.scored(one) for key, one in refits.items()}
@@ -210,7 +210,10 @@ def select(problem: Problem, keep: Mask, corrected: bool = True) -> Choice:
     rows |= {key: (one.score - best.score, False, one.chosen) for key, one in refits.items()}
     ranked = [row for row in sorted(rows.values(), key=lambda row: row[:2]) if row[0] < np.inf]
     scores, foretold, subsets = map(np.array, zip(*ranked[: 1 + _RUNNERS_UP]))
-    misfits = np.flatnonzero((_patterns(judge, best)[0] < _MISFIT) | bool(judge.defects)).tolist()
+    means = _means(judge, best.point)
+    misfits = np.flatnonzero(
+        (_patterns(judge, best, means)[0] < _MISFIT) | bool(judge.defects)
+    ).tolist()
     return Choice(
         best,
         subsets,
@@ -221,7 +224,7 @@ def select(problem: Problem, keep: Mask, corrected: bool = True) -> Choice:
         judge.quadratic(best),
         judge.prices,
         judge.single,
-        _related(judge, best),
+        _related(judge, best, means),
     )
 
 
@@ -250,8 +253,8 @@ def _means(judge: Judge, point: Point) -> Array:
     return shooting.curve(point, point.unknowns)[1]
 
 
-def _related(judge: Judge, best: Candidate) -> list[int]:
-    problem, means = judge.plain.problem, _means(judge, best.point)
+def _related(judge: Judge, best: Candidate, means: Array) -> list[int]:
+    problem = judge.plain.problem
     system, own, deviations = problem.system, problem.on_own_scale(means), np.empty_like(means)
     cells = problem.cell_noise(best.point.noise)
     for c, family in enumerate(problem.noise.families):
@@ -267,13 +270,12 @@ def _related(judge: Judge, best: Candidate) -> list[int]:
     return related(own[rows][:, places], deviations[rows][:, places], products)
 
 
-def _patterns(judge: Judge, best: Candidate) -> tuple[Array, float]:
+def _patterns(judge: Judge, best: Candidate, means: Array) -> tuple[Array, float]:
     """For each name, the chance of residuals with such large means over runs of 2, 4, 8, ... rows.
 
     Also how many times too large the variance of such means is, at most.
     """
     problem, point = judge.plain.problem, best.point
-    means = _means(judge, point)
     cells, found, ratios = problem.cell_noise(point.noise), np.ones(means.shape[2]), [1.0]
     for c, family in enumerate(problem.noise.families):
         kept = problem.measured[..., c]

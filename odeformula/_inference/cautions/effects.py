@@ -9,7 +9,7 @@ from ..._estimators.mixed.fit import quadrature_shifts
 from ..fitted import Fitted
 
 _PERFECT = 0.995  # a correlation; or the root of the share of an effect that the others explain
-_SHIFTED = 0.5  # standard errors: with such a bias a 95% interval covers 92%
+SHIFTED = 0.5  # standard errors: with such a bias a 95% interval covers 92%
 _SHRUNK = 0.3  # beyond this, plots of the effects mislead (Savic and Karlsson 2009, AAPS J. 11)
 
 
@@ -74,7 +74,7 @@ def approximate(fitted: Fitted) -> list[Caution]:
         0,
         np.abs(np.pad(shifts, (0, fitted.count - len(shifts))) / fitted.errors[0]),
     )
-    names = np.array(fitted.names)[sizes > _SHIFTED].tolist()
+    names = np.array(fitted.names)[sizes > SHIFTED].tolist()
     text = (
         f"FOCE-I is an approximation, which here moves {listed(names)} by about "
         f"{np.nanmax(sizes):.1f} standard errors, so such an interval covers too rarely. Use "

@@ -9,6 +9,7 @@ import numpy as np
 from ..._errors import Caution, listed, nearest
 from ..._estimators import likelihood
 from ..._estimators.clusters import ENOUGH_SERIES
+from ..._language.statements import names_in
 from ..._system.observed import idle_parameters
 from ..._system.system import System
 from ..._types import Array
@@ -42,7 +43,7 @@ def is_idle(fitted: Fitted) -> Array:
 def idle_lines(system: System) -> list[Caution]:
     found, unused = [], idle_parameters(system)
     for line in system.statements if unused else ():
-        written = {name for node in line.nodes() for name in node.names()}
+        written = names_in([line])
         mine = [n for n in unused if n in written or (line.terms and n.startswith(f"{line.name}~"))]
         if mine and line.kind in ("equation", "shorthand"):
             shown = f"{line.left.text} {'~' if line.terms else '='} {line.right.text}"

@@ -15,11 +15,12 @@ from ..._estimators.scoring import log_posterior
 from ..._solver.solve import solve
 from ..._types import Array
 from ..fitted import Fitted
+from .effects import SHIFTED
 
 _UNCHANGED, _UNMOVED = 0.95, 0.5  # of a prior's standard deviation: an error, and a move
 _CONFLICT, _LEAST = 2.8, 0.01  # p = 0.005; and the least share of v₀ that the errors can show
 _STARTS, _FEW = 8, 40  # of a fit without the priors; and values, to judge heavy tails by
-_NUDGE, _SHIFTED = 0.01, 0.5  # standard errors: with such a bias a 95% interval covers 92%
+_NUDGE = 0.01  # standard errors
 
 
 def at_zero(fitted: Fitted) -> list[Caution]:
@@ -114,7 +115,7 @@ def early_start(fitted: Fitted) -> list[Caution]:
     errors = fitted.errors[0, : problem.shared]
     moves = _NUDGE * estimates.covariance.shared[0] / errors[:, None]
     shifts = np.abs([log_volume(move) - log_volume(-move) for move in moves]) / (2 * _NUDGE)
-    names = np.array(fitted.names)[: problem.shared][shifts > _SHIFTED].tolist()
+    names = np.array(fitted.names)[: problem.shared][shifts > SHIFTED].tolist()
     text = (
         "The unknown initial states are integrated out at t0, which is before a series' first "
         f"value, and that moves {listed(names)} by about {np.nanmax(shifts):.1f} standard errors. "
